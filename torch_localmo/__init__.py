@@ -1,0 +1,1 @@
+"""Local LMO: an optimizer that keeps weights inside a constraint set."""
