@@ -1,0 +1,22 @@
+"""Tables for the fairness experiments: reading them, saved classifiers, metrics and the report."""
+
+from .classifier import Classifier
+from .dataset import Dataset, load_dataset
+from .metrics import Metrics, evaluate, group_metrics
+from .predictions import Predictions, write_predictions
+from .reader import ReadOptions
+from .report import Bound, write_report
+
+__all__ = [
+    "Bound",
+    "Classifier",
+    "Dataset",
+    "Metrics",
+    "Predictions",
+    "ReadOptions",
+    "evaluate",
+    "group_metrics",
+    "load_dataset",
+    "write_predictions",
+    "write_report",
+]

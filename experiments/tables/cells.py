@@ -1,0 +1,72 @@
+"""What the text of a cell means: its spelling aside, whether it is missing, and its number."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterable
+
+MISSING = frozenset({"", "?", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "\\n"})
+# Among words these can be values in their own right, such as the label "-" or the religion "none".
+MISSING_NUMBER = frozenset({"-", "--", "–", "—", ".", "none"})
+
+_INVISIBLE = re.compile("[\u00ad\u200b\u200e\u200f\u2060\ufeff\x1a]")
+_TYPOGRAPHY = str.maketrans("‘’“”–−", "''\"\"--")
+_WHOLE_NUMBER = re.compile(r"\+?(-?\d+)(?:[.,]00?)?")
+_CURRENCY = re.compile(r"^([+-]?)[$€£¥₹] ?| ?[$€£¥₹]$")
+
+
+def _number_pattern(decimal: str, grouping: str) -> re.Pattern[str]:
+    grouped = rf"[1-9]\d{{0,2}}(?:[{grouping}]\d{{2,3}})*[{grouping}]\d{{3}}"
+    fraction = rf"[{decimal}]\d"
+    return re.compile(rf"[+-]?(?:(?:\d+|{grouped})(?:{fraction}*)?|{fraction}+)(?:[eE][+-]?\d+)?")
+
+
+_NUMBER = {".": _number_pattern(".", ", '"), ",": _number_pattern(",", ". '")}
+_TO_PYTHON = {".": str.maketrans("", "", ", '"), ",": str.maketrans(",", ".", ". '")}
+
+
+def clean(text: str) -> str:
+    """The text without stray spaces or invisible marks."""
+    if not text.isascii() or not text.isprintable():
+        text = unicodedata.normalize("NFC", _INVISIBLE.sub("", text))
+    return " ".join(text.split())
+
+
+def fold(value: object) -> str:
+    """One key for all spellings of a value: "Yes" and " YES", or 1, "1" and "1.0"."""
+    text = unicodedata.normalize("NFKC", clean(str(value))).translate(_TYPOGRAPHY).casefold()
+    whole = _WHOLE_NUMBER.fullmatch(text)
+    return whole[1] if whole else text
+
+
+def fold_name(name: object) -> str:
+    """One key for all spellings of a column's name: "Loan amount" and "loan_amount"."""
+    return re.sub(r"(?<=\w)[ _-]+(?=\w)", "_", fold(name))
+
+
+def parse_number(text: str, decimal: str) -> float:
+    """The finite number that cleaned text shows with this decimal mark, or NaN."""
+    scale = 1
+    if not _NUMBER[decimal].fullmatch(text):
+        text = text.translate(_TYPOGRAPHY).removeprefix("'")
+        if text.startswith("(") and text.endswith(")"):  # An accountant's minus.
+            text = "-" + text[1:-1]
+        if text.endswith("%"):
+            text, scale = text[:-1].rstrip(), 100
+        text = _CURRENCY.sub(r"\1", text)
+        if not _NUMBER[decimal].fullmatch(text):
+            return math.nan
+    number = float(text.translate(_TO_PYTHON[decimal])) / scale
+    return number if math.isfinite(number) else math.nan
+
+
+def quote(value: object) -> str:
+    """A user's text, short and on one line, for a message."""
+    text = str(value)
+    return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+def listing(values: Iterable[object], most: int = 8) -> str:
+    values = list(values)
+    shown = ", ".join(map(quote, values[:most]))
+    return shown if len(values) <= most else f"{shown} and {len(values) - most:,} more"

@@ -1,0 +1,125 @@
+"""A trained network with its preprocessing, saved as plain data and tensors."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+
+from ..errors import InputError
+from ..files import write_atomically
+from ..models import mlp
+from .cells import listing, quote
+from .dataset import Dataset
+from .predictions import Predictions
+from .preprocessing import Preprocessing
+from .reader import ReadOptions, read_table
+from .table import Integers, Table
+from .targets import Attribute, Label, find_groups
+
+FORMAT = "torch_localmo.classifier"
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True, eq=False)
+class Classifier:
+    preprocessing: Preprocessing
+    label: Label
+    sensitive: tuple[Attribute, ...]
+    hidden: tuple[int, ...]
+    network: nn.Module
+
+    @classmethod
+    def of(cls, dataset: Dataset, model: nn.Module) -> "Classifier":
+        """A copy of an `mlp` with one output that was trained on `dataset`."""
+        hidden = tuple(layer.out_features for layer in model.modules() if isinstance(layer, nn.Linear))[:-1]
+        network = _network(dataset.preprocessing, hidden, model.state_dict())
+        return cls(dataset.preprocessing, dataset.label, dataset.sensitive, hidden, network)
+
+    def save(self, path: Path) -> None:
+        content = {
+            "format": FORMAT,
+            "version": FORMAT_VERSION,
+            "preprocessing": self.preprocessing.to_plain(),
+            "label": asdict(self.label),
+            "sensitive": [asdict(attribute) for attribute in self.sensitive],
+            "hidden": list(self.hidden),
+            "weights": dict(self.network.state_dict()),
+        }
+        with write_atomically(path) as file:
+            torch.save(content, file)
+
+    @classmethod
+    def load(cls, path: str | Path) -> "Classifier":
+        """Load a saved classifier. No code in the file is run."""
+        path = Path(path).expanduser()
+        content = _read(path)
+        try:
+            preprocessing = Preprocessing.from_plain(content["preprocessing"])
+            sensitive = tuple(Attribute(**attribute) for attribute in content["sensitive"])
+            hidden = tuple(content["hidden"])
+            network = _network(preprocessing, hidden, content["weights"])
+            return cls(preprocessing, Label(**content["label"]), sensitive, hidden, network)
+        except (AttributeError, KeyError, RuntimeError, TypeError, ValueError) as error:
+            raise InputError(f"The classifier in {path.name} is damaged. Train it again.") from error
+
+    def predict(self, path: str | Path, options: ReadOptions | None = None) -> Predictions:
+        """Score every row of a table. It needs the feature columns only, in any order."""
+        table = read_table(path, options, expect=[encoder.column for encoder in self.preprocessing.encoders])
+        features, feature_notes = self.preprocessing.transform(table)
+        with torch.no_grad():
+            logits = torch.cat([self.network(batch) for batch in features.split(65_536)]).squeeze(1)
+        labels, label_notes = self._labels(table)
+        groups, group_names = np.full(len(table), -1), tuple[str, ...]()
+        if all(table.find(attribute.column) for attribute in self.sensitive):
+            groups, group_names = find_groups(table, self.sensitive)
+        meaning = f"Prediction 1 is {quote(self.label.positive)} and 0 is {quote(self.label.negative)}."
+        return Predictions(
+            row=torch.arange(len(table)),
+            logits=logits,
+            labels=torch.from_numpy(labels).float(),
+            groups=torch.from_numpy(groups),
+            group_names=group_names,
+            notes=(meaning, *table.notes, *feature_notes, *label_notes),
+        )
+
+    def _labels(self, table: Table) -> tuple[Integers, list[str]]:
+        column = table.find(self.label.column)
+        if column is None:
+            return np.full(len(table), -1), []
+        labels = self.label.encode(column)
+        others = [text for text in column.take(labels < 0).texts if text]
+        return labels, [f"Labels unseen in training count as unknown: {listing(others)}."] if others else []
+
+
+def _network(preprocessing: Preprocessing, hidden: Sequence[int], weights: dict[str, Any]) -> nn.Module:
+    # On the meta device, initialisation neither takes memory nor draws from the run's random numbers.
+    with torch.device("meta"):
+        network = mlp(len(preprocessing.feature_names), hidden, 1)
+    copies = {name: weight.detach().to("cpu", torch.float32, copy=True) for name, weight in weights.items()}
+    network.load_state_dict(copies, assign=True)
+    return network.eval()
+
+
+def _read(path: Path) -> dict[str, Any]:
+    not_a_classifier = f"{path.name} is not a saved classifier, or is damaged. Use the file a run wrote."
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # torch warns about foreign pickles before it refuses them.
+            content = torch.load(path, map_location="cpu", weights_only=True)
+    except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
+        raise InputError(f"Cannot read the classifier {str(path)!r}: {error.strerror}.") from error
+    except Exception as error:  # The unpickler raises almost anything on foreign bytes.
+        raise InputError(not_a_classifier) from error
+    if not isinstance(content, dict) or content.get("format") != FORMAT:
+        raise InputError(not_a_classifier)
+    if content.get("version") != FORMAT_VERSION:
+        raise InputError(
+            f"{path.name} has classifier format {content.get('version')}, but this torch_localmo reads "
+            f"format {FORMAT_VERSION}. Upgrade torch_localmo."
+        )
+    return content
