@@ -24,8 +24,7 @@ _GERMAN_HEADER = (
 def read_adult() -> tuple[Table, Mask]:
     """The official training rows followed by the test rows, and which rows are for training."""
     train = _lines("adult.data.gz")
-    # The test file starts with a remark, and ends each label with a full stop.
-    test = [line.removesuffix(".") for line in _lines("adult.test.gz")[1:]]
+    test = _lines("adult.test.gz")[1:]  # It starts with a remark.
     records = enumerate(csv.reader(train + test), start=1)
     table = build_table(_ADULT_HEADER.split(","), records, "Adult")
     return table, np.arange(len(table)) < len(train)

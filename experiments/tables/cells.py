@@ -9,8 +9,11 @@ MISSING = frozenset({"", "?", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null"
 # Among words these can be values in their own right, such as the label "-" or the religion "none".
 MISSING_NUMBER = frozenset({"-", "--", "–", "—", ".", "none"})
 
-_INVISIBLE = re.compile("[\u00ad\u200b\u200e\u200f\u2060\ufeff\x1a]")
+_INVISIBLE = re.compile(
+    "[\0\x1a\u00ad\u200b\u200e\u200f\u2060\ufeff]|\x1b\\[[0-9;]*m"
+)  # And terminal colours.
 _TYPOGRAPHY = str.maketrans("‘’“”–−", "''\"\"--")
+_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 _WHOLE_NUMBER = re.compile(r"\+?(-?\d+)(?:[.,]00?)?")
 _CURRENCY = re.compile(r"^([+-]?)[$€£¥₹] ?| ?[$€£¥₹]$")
 
@@ -33,8 +36,10 @@ def clean(text: str) -> str:
 
 
 def fold(value: object) -> str:
-    """One key for all spellings of a value: "Yes" and " YES", or 1, "1" and "1.0"."""
+    """One key for all spellings of a value: "Yes" and " YES.", or 1, "1" and "1.0"."""
     text = unicodedata.normalize("NFKC", clean(str(value))).translate(_TYPOGRAPHY).casefold()
+    if text.endswith(".") and text[-2:-1].isalpha():
+        text = text[:-1]
     whole = _WHOLE_NUMBER.fullmatch(text)
     return whole[1] if whole else text
 
@@ -48,9 +53,13 @@ def parse_number(text: str, decimal: str) -> float:
     """The finite number that cleaned text shows with this decimal mark, or NaN."""
     scale = 1
     if not _NUMBER[decimal].fullmatch(text):
-        text = text.translate(_TYPOGRAPHY).removeprefix("'")
-        if text.startswith("(") and text.endswith(")"):  # An accountant's minus.
+        if not text.isascii():  # Only widths are folded, since NFKC would read 10² as 102.
+            text = text.translate(_TYPOGRAPHY).translate(_FULL_WIDTH)
+        text = text.removeprefix("'")
+        if text.startswith("(") and text.endswith(")"):  # Accountants write (5) or 5- for -5.
             text = "-" + text[1:-1]
+        elif text.endswith("-"):
+            text = "-" + text[:-1]
         if text.endswith("%"):
             text, scale = text[:-1].rstrip(), 100
         text = _CURRENCY.sub(r"\1", text)

@@ -198,7 +198,7 @@ def _check_usable(table: Table, labels: Integers, group_names: Sequence[str]) ->
         )
     if len(group_names) > MAX_GROUPS:
         raise InputError(
-            f"data.sensitive gives {len(group_names):,} groups; the limit is {MAX_GROUPS}. Name fewer columns."
+            f"data.sensitive gives {len(group_names):,} groups; the limit is {MAX_GROUPS}. Name fewer."
         )
 
 
@@ -211,7 +211,7 @@ def _split_notes(groups: Integers, labels: Integers, is_train: Mask, names: Sequ
         "Groups with no negative training row have no false positive rate": positives == sizes,
     }
     notes = [
-        f"{text}: {listing(names[i] for i in np.flatnonzero(which))}."
+        f"{text}: {listing(names[i] for i in np.flatnonzero(which).tolist())}."
         for text, which in cases.items()
         if which.any()
     ]

@@ -23,6 +23,7 @@ _BYTE_ORDER_MARKS = {
 }
 _CODE_PAGES = [f"cp{page}" for page in (1252, 1250, 1251, 1253, 1254, 1255, 1256, 1257, 932, 936, 949, 950)]
 _SAMPLE_BYTES = 1 << 16
+_BINARY = re.compile(rb"[\x01-\x08\x0e-\x19]")
 
 
 def read_bytes(path: Path) -> bytes:
@@ -47,6 +48,8 @@ def decode(content: bytes, source: str, encoding: str | None, expect: Sequence[s
     """The text, and a note if its encoding is a guess."""
     marked = next((name for mark, name in _BYTE_ORDER_MARKS.items() if content.startswith(mark)), None)
     known = marked or encoding or _unmarked_utf16(content)
+    if not known and len(_BINARY.findall(content[:1000])) > 5:
+        raise InputError(f"{source} is not a text table. Save it as CSV or xlsx.")
     notes = []
     try:
         text = content.decode(known or "utf-8")
@@ -64,16 +67,14 @@ def decode(content: bytes, source: str, encoding: str | None, expect: Sequence[s
         )
     except (LookupError, UnicodeError) as error:
         raise InputError(f"data.encoding={quote(encoding)} is unknown. Try utf-8 or cp1252.") from error
-    if "\0" in text:
-        raise InputError(f"{source} is not a text table. Save it as CSV or xlsx.")
-    return text.lstrip("\ufeff"), notes
+    return text.lstrip("\ufeff").replace("\0", ""), notes  # Fixed-width exports pad with NUL.
 
 
 def _unmarked_utf16(content: bytes) -> str | None:
     # Digits and delimiters have a zero high byte.
     sample = content[:_SAMPLE_BYTES]
     even, odd = sample[::2].count(0), sample[1::2].count(0)
-    if max(even, odd) <= len(sample) / 20:
+    if max(even, odd) <= len(sample) / 20 or min(even, odd) > max(even, odd) / 4:
         return None
     return "utf-16-le" if odd > even else "utf-16-be"
 

@@ -103,7 +103,8 @@ def fit_preprocessing(
     table: Table, columns: Sequence[Column], is_train: Mask, categorical: Collection[Column] = ()
 ) -> Preprocessing:
     encoders, dropped = [], {}
-    for column in columns:
+    # Sorted, so that the order of the file's columns has no effect on the model.
+    for column in sorted(columns, key=lambda column: fold_name(column.name)):
         fitted: Numeric | OneHot | str
         if column not in categorical and _holds_numbers(column, is_train):
             fitted = _fit_numeric(column.name, table.numbers(column, STRAY_ADVICE)[is_train], len(table))

@@ -55,7 +55,7 @@ def text_records(
     delimiter = _DELIMITER_NAMES.get(delimiter.lower(), delimiter)
     if len(delimiter) != 1 or delimiter in '"\r\n':
         raise InputError(
-            f"data.delimiter={quote(delimiter)} must be one character, or comma, semicolon, tab, pipe or space."
+            f"data.delimiter={quote(delimiter)} must be one character, or comma, semicolon, tab or space."
         )
     check_limit(source, "cells", text.count(delimiter))
     return _split(text, source, delimiter), delimiter
@@ -141,7 +141,8 @@ def _sheet_records(sheet: Any, source: str, decimal: str) -> Iterator[Record]:
 
 def _as_text(value: object, decimal: str) -> str:
     if isinstance(value, float):
-        return str(value).replace(".", decimal)
+        # A fourth decimal keeps 1.234 from being taken for a thousand.
+        return re.sub(r"\.\d{3}$", r"\g<0>0", str(value)).replace(".", decimal)
     if isinstance(value, datetime):
         return str(value).removesuffix(" 00:00:00")
     return "" if value is None else str(value)
