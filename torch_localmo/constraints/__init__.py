@@ -1,0 +1,26 @@
+"""The constraint sets and their registry."""
+
+from .base import Constraint
+from .box import Box, LinfBall
+from .intersection import Intersection
+from .matrix import NuclearBall, SpectralBall
+from .registry import available_constraints, make_constraint, register_constraint
+from .slab import Halfspace, Slab
+from .vector import L1Ball, L2Ball, Simplex
+
+__all__ = [
+    "Box",
+    "Constraint",
+    "Halfspace",
+    "Intersection",
+    "L1Ball",
+    "L2Ball",
+    "LinfBall",
+    "NuclearBall",
+    "Simplex",
+    "Slab",
+    "SpectralBall",
+    "available_constraints",
+    "make_constraint",
+    "register_constraint",
+]

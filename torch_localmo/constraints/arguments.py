@@ -1,0 +1,51 @@
+"""Checks on the numbers that define a set."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import numpy.typing as npt
+import torch
+from torch import Tensor
+
+from .precision import as_double
+
+Numbers: TypeAlias = float | Sequence[Any] | Tensor | npt.NDArray[Any]
+
+
+def as_number(value: Any, name: str) -> float:
+    try:
+        number = float(value)
+    except (TypeError, ValueError):
+        number = math.nan
+    if math.isnan(number):
+        raise ValueError(f"{name} must be a number; got {value!r}.")
+    return number
+
+
+def as_size(value: Any, name: str) -> float:
+    size = as_number(value, name)
+    if not 0 <= size < math.inf:
+        raise ValueError(f"{name} must be finite and not negative; got {value!r}.")
+    return size
+
+
+def as_numbers(values: Numbers, name: str) -> Tensor:
+    """A private 64-bit copy on the CPU."""
+    if isinstance(values, Tensor):
+        numbers = as_double(values.detach()).to("cpu", copy=True)
+    else:
+        try:
+            numbers = torch.from_numpy(np.array(values, dtype=np.float64))
+        except (TypeError, ValueError):
+            raise ValueError(f"{name} must be numbers; got {values!r}.") from None
+    if numbers.isnan().any():
+        raise ValueError(f"{name} must be numbers, and not NaN or None; got {values!r}.")
+    return numbers
+
+
+def check_interval(low: float | Tensor, high: float | Tensor, name: str) -> None:
+    empty = (low > high) | (low == math.inf) | (high == -math.inf)
+    if empty.any() if isinstance(empty, Tensor) else empty:
+        raise ValueError(f"The {name} is empty: low must be at most high; got low={low}, high={high}.")

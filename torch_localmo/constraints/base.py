@@ -1,0 +1,120 @@
+"""What a constraint set is."""
+
+import functools
+import inspect
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from .precision import HALF_DTYPES, widen
+
+# Within this relative distance, a point counts as lying on the boundary.
+BOUNDARY_TOLERANCE = 1e-4
+
+
+class Constraint(ABC):
+    """A closed convex set. It applies to each tensor of its group separately.
+
+    A subclass writes `project`, and may refine the other methods. If it keeps each constructor
+    argument in an attribute of the same name, checkpoints store those arguments too.
+    """
+
+    # True if `project` returns its own results unchanged, bit for bit.
+    _idempotent = False
+
+    @abstractmethod
+    def project(self, x: Tensor) -> Tensor:
+        """Return the point of the set nearest to `x` in the Euclidean norm, and leave `x` alone."""
+
+    def violation(self, x: Tensor) -> float:
+        """How far `x` is from the set: 0 inside it. By default, the Euclidean distance."""
+        x = widen(x.detach())
+        return float(torch.linalg.vector_norm(self.project(x) - x))
+
+    def check(self, x: Tensor) -> None:  # noqa: B027
+        """Raise `ValueError` if the set cannot hold a tensor of this shape."""
+
+    def coupled_dims(self, x: Tensor) -> tuple[int, ...]:
+        """The dimensions along which the set ties entries together; by default, all of them.
+
+        Adam's metric is held constant along these, so that `project` is a projection in it too.
+        """
+        return tuple(range(x.ndim))
+
+    def boundary_fraction(self, x: Tensor) -> float:
+        """The share of `x` that lies on the boundary. By default 1 if `x` does, and else 0."""
+        x = widen(x.detach())
+        # From a boundary point, a generic nudge leaves the set one way or the other.
+        nudge = torch.arange(1, x.numel() + 1, dtype=x.dtype, device=x.device).sin().view(x.shape)
+        nudge *= BOUNDARY_TOLERANCE * (x.abs().max() + BOUNDARY_TOLERANCE)
+        pushed_back = max(self.violation(x + nudge), self.violation(x - nudge))
+        return float(pushed_back > 1e-2 * float(nudge.abs().max()))
+
+    def _project_stack(self, stack: Tensor) -> Tensor:
+        """Project each tensor of a stack. The result may be `stack` itself, overwritten."""
+        if len(stack) == 1:
+            return self.project(stack[0])[None]
+        return torch.stack([self.project(x) for x in stack])
+
+    def _round_inside(self, x: Tensor, dtype: torch.dtype) -> Tensor:
+        """Round a point of the set to a 16-bit `dtype` without leaving the set."""
+        rounded = x.to(dtype)
+        for attempt in range(16):
+            inward = self.project(widen(rounded)) - rounded
+            if not inward.any():
+                return rounded
+            x = self.project(x + 2**attempt * inward)
+            rounded = x.to(dtype)
+        # A set with no interior may hold no 16-bit point nearby.
+        return rounded
+
+    def _arguments(self) -> dict[str, Any] | None:
+        """The constructor's arguments, or None if the attributes do not tell."""
+        try:
+            return {name: getattr(self, name) for name in inspect.signature(type(self)).parameters}
+        except AttributeError:
+            return None
+
+    def __repr__(self) -> str:
+        arguments = ", ".join(f"{name}={value!r}" for name, value in (self._arguments() or {}).items())
+        return f"{type(self).__name__}({arguments})"
+
+
+SomeSet = TypeVar("SomeSet", bound=Constraint)
+
+
+def checked(project: Callable[[SomeSet, Tensor], Tensor]) -> Callable[[SomeSet, Tensor], Tensor]:
+    """Give a `project` method the shape check, and support for empty and 16-bit tensors."""
+
+    @functools.wraps(project)
+    def wrapper(self: SomeSet, x: Tensor) -> Tensor:
+        self.check(x)
+        if x.numel() == 0:
+            return x.clone()
+        if x.dtype in HALF_DTYPES:
+            return self._round_inside(project(self, x.float()), x.dtype)
+        return project(self, x)
+
+    return wrapper
+
+
+def nearest_stored_point(constraint: Constraint, x: Tensor) -> Tensor:
+    """Project `x` in its own dtype. A point that is inside up to rounding comes back unchanged."""
+    wide = widen(x)
+    nearest = constraint.project(wide)
+    if not isinstance(nearest, Tensor) or nearest.shape != x.shape:
+        raise ValueError(f"{type(constraint).__name__}.project must return a tensor of its input's shape.")
+    if x.numel() == 0:
+        return x
+    rounding = 0.0 if constraint._idempotent else 8 * torch.finfo(wide.dtype).eps
+    if (nearest - wide).abs().max() <= rounding * wide.abs().max():
+        return x
+    return cast_inside(constraint, nearest, x.dtype)
+
+
+def cast_inside(constraint: Constraint, x: Tensor, dtype: torch.dtype) -> Tensor:
+    """Cast a point of the set to `dtype`, keeping it inside where plain rounding would not."""
+    return constraint._round_inside(x, dtype) if dtype in HALF_DTYPES else x.to(dtype)

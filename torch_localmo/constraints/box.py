@@ -1,0 +1,101 @@
+"""Sets that bound each entry on its own."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .arguments import Numbers, as_numbers, as_size, check_interval
+from .base import Constraint, checked
+from .precision import HALF_DTYPES, widen
+from .registry import register_constraint
+
+
+@register_constraint("box")
+class Box(Constraint):
+    """`low <= x <= high`, entry by entry. Each bound is a number, or a tensor that broadcasts to `x`."""
+
+    _idempotent = True
+
+    def __init__(self, low: Numbers = -math.inf, high: Numbers = math.inf) -> None:
+        lows, highs = as_numbers(low, "low"), as_numbers(high, "high")
+        self.low: Any = lows if lows.ndim else lows.item()
+        self.high: Any = highs if highs.ndim else highs.item()
+        try:
+            check_interval(self.low, self.high, "box")
+        except RuntimeError:
+            shapes = f"{tuple(lows.shape)} and {tuple(highs.shape)}"
+            raise ValueError(f"The box's low and high must broadcast together; got {shapes}.") from None
+
+    @checked
+    def project(self, x: Tensor) -> Tensor:
+        return x.clamp(*self._bounds(x.dtype, x.device))
+
+    def violation(self, x: Tensor) -> float:
+        """The largest distance of an entry from its interval."""
+        x = widen(x.detach())
+        return float((self.project(x) - x).abs().max()) if x.numel() else 0.0
+
+    def check(self, x: Tensor) -> None:
+        for bound in (self.low, self.high):
+            try:
+                if isinstance(bound, Tensor):
+                    bound.expand(x.shape)
+            except RuntimeError:
+                raise ValueError(
+                    f"A box bound of shape {tuple(bound.shape)} does not broadcast to a tensor of shape "
+                    f"{tuple(x.shape)}. Give that tensor a group of its own."
+                ) from None
+
+    def coupled_dims(self, x: Tensor) -> tuple[int, ...]:
+        return ()
+
+    def boundary_fraction(self, x: Tensor) -> float:
+        """The share of entries at a bound."""
+        low, high = self._bounds(x.dtype, x.device)
+        return float(((x <= low) | (x >= high)).float().mean())
+
+    def _project_stack(self, stack: Tensor) -> Tensor:
+        if type(self).project is not Box.project:
+            return super()._project_stack(stack)
+        return stack.clamp_(*self._bounds(stack.dtype, stack.device))
+
+    def _round_inside(self, x: Tensor, dtype: torch.dtype) -> Tensor:
+        return x.to(dtype).clamp(*self._bounds(dtype, x.device))
+
+    def _bounds(self, dtype: torch.dtype, device: torch.device) -> tuple[Any, Any]:
+        """Two numbers or two tensors, to clamp with. For 16 bits they are rounded inwards."""
+        scalar = not (isinstance(self.low, Tensor) or isinstance(self.high, Tensor))
+        if scalar and dtype not in HALF_DTYPES:
+            return self.low, self.high
+        low, high = _round_towards(self.low, math.inf, dtype), _round_towards(self.high, -math.inf, dtype)
+        if (low > high).any():
+            raise ValueError(f"{self!r} holds no {dtype} number. Widen it, or keep the weights in float32.")
+        return (low.item(), high.item()) if scalar else (low.to(device), high.to(device))
+
+
+@register_constraint("linf_ball")
+class LinfBall(Box):
+    """`|x| <= radius`, entry by entry."""
+
+    def __init__(self, radius: float = 1.0) -> None:
+        self.radius = radius
+
+    @property
+    def radius(self) -> float:
+        return float(self.high)
+
+    @radius.setter
+    def radius(self, radius: float) -> None:
+        self.high = as_size(radius, "radius")
+        self.low = -self.high
+
+
+def _round_towards(bound: float | Tensor, side: float, dtype: torch.dtype) -> Tensor:
+    exact = torch.as_tensor(bound, dtype=torch.float64, device="cpu")
+    rounded = exact.to(dtype)
+    if dtype not in HALF_DTYPES:
+        return rounded
+    outside = rounded.double() < exact if side > 0 else rounded.double() > exact
+    return torch.where(outside, rounded.nextafter(torch.full_like(rounded, side)), rounded)

@@ -1,0 +1,43 @@
+"""What the balls of all norms share."""
+
+from abc import abstractmethod
+
+import torch
+from torch import Tensor
+
+from .arguments import as_size
+from .base import BOUNDARY_TOLERANCE, Constraint
+from .precision import as_double
+
+
+class NormBall(Constraint):
+    """The set on which each number that `_sizes` returns is at most `radius`."""
+
+    def __init__(self, radius: float = 1.0) -> None:
+        self.radius = as_size(radius, "radius")
+
+    @abstractmethod
+    def _sizes(self, x: Tensor) -> Tensor:
+        """The quantities that the radius bounds. The largest is the norm of `x`."""
+
+    def violation(self, x: Tensor) -> float:
+        """By how much the norm exceeds the radius."""
+        self.check(x)
+        return max(0.0, self._norm(x) - self.radius) if x.numel() else 0.0
+
+    def boundary_fraction(self, x: Tensor) -> float:
+        """The share of the bounded quantities (singular values, rows, or the norm) at the radius."""
+        tolerance = max(BOUNDARY_TOLERANCE, 2 * torch.finfo(x.dtype).eps)
+        sizes = self._sizes(as_double(x.detach()))
+        return float((sizes >= (1 - tolerance) * self.radius).double().mean())
+
+    def _norm(self, x: Tensor) -> float:
+        return float(self._sizes(as_double(x.detach())).max())
+
+    def _round_inside(self, x: Tensor, dtype: torch.dtype) -> Tensor:
+        rounded = x.to(dtype)
+        shrink = torch.finfo(dtype).eps / 4
+        while self._norm(rounded) > self.radius:
+            rounded = (x * max(0.0, 1 - shrink)).to(dtype)
+            shrink *= 2
+        return rounded

@@ -1,0 +1,64 @@
+"""Sets that bound one linear function of the tensor."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .arguments import Numbers, as_number, as_numbers, check_interval
+from .base import Constraint, checked
+from .precision import as_double
+from .registry import register_constraint
+
+
+@register_constraint("slab")
+class Slab(Constraint):
+    """`low <= <normal, x> <= high`. The normal has as many entries as `x`."""
+
+    def __init__(self, normal: Numbers, low: float = -math.inf, high: float = math.inf) -> None:
+        self.normal = as_numbers(normal, "normal")
+        self.low, self.high = as_number(low, "low"), as_number(high, "high")
+        if not (self.normal.isfinite().all() and self.normal.any()):
+            raise ValueError("The normal must be finite and not zero: a zero normal bounds nothing.")
+        check_interval(self.low, self.high, "slab")
+
+    @checked
+    def project(self, x: Tensor) -> Tensor:
+        nearest = as_double(x)
+        normal = self.normal.to(nearest.device).reshape(x.shape)
+        # The second pass removes the rounding error that a distant x leaves.
+        for _ in range(2):
+            value = (normal * nearest).sum()
+            nearest = nearest - normal * ((value - value.clamp(self.low, self.high)) / normal.square().sum())
+        return nearest.to(x)
+
+    def check(self, x: Tensor) -> None:
+        if x.numel() != self.normal.numel():
+            raise ValueError(
+                f"The normal has {self.normal.numel()} entries, but a tensor of shape {tuple(x.shape)} "
+                f"has {x.numel()}. A set applies to each tensor of its group: give this one its own group."
+            )
+
+    def _round_inside(self, x: Tensor, dtype: torch.dtype) -> Tensor:
+        # Rounding moves <normal, x> by at most the last margin, and usually by far less.
+        worst = float((self.normal.flatten() * as_double(x).cpu().flatten()).abs().sum())
+        rounded = x.to(dtype)
+        for share in (1 / 64, 1 / 8, 1):
+            if self.violation(as_double(rounded)) == 0:
+                break
+            margin = min(share * worst * torch.finfo(dtype).eps, (self.high - self.low) / 2)
+            low = self.low + margin
+            rounded = Slab(self.normal, low, max(low, self.high - margin)).project(x).to(dtype)
+        return rounded
+
+
+@register_constraint("halfspace")
+class Halfspace(Slab):
+    """`<normal, x> <= offset`."""
+
+    def __init__(self, normal: Numbers, offset: float = 0.0) -> None:
+        super().__init__(normal, high=as_number(offset, "offset"))
+
+    @property
+    def offset(self) -> float:
+        return self.high
