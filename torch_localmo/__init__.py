@@ -1,1 +1,48 @@
 """Local LMO: an optimizer that keeps weights inside a constraint set."""
+
+from . import functional
+from ._estimate import FStarEstimator, RunningEstimate
+from ._groups import param_groups
+from ._monitor import TensorBoardMonitor
+from ._optimizer import LocalLMO
+from ._stats import StepStats
+from .constraints import (
+    Box,
+    Constraint,
+    Halfspace,
+    Intersection,
+    L1Ball,
+    L2Ball,
+    LinfBall,
+    NuclearBall,
+    Simplex,
+    Slab,
+    SpectralBall,
+    available_constraints,
+    make_constraint,
+    register_constraint,
+)
+
+__all__ = [
+    "Box",
+    "Constraint",
+    "FStarEstimator",
+    "Halfspace",
+    "Intersection",
+    "L1Ball",
+    "L2Ball",
+    "LinfBall",
+    "LocalLMO",
+    "NuclearBall",
+    "RunningEstimate",
+    "Simplex",
+    "Slab",
+    "SpectralBall",
+    "StepStats",
+    "TensorBoardMonitor",
+    "available_constraints",
+    "functional",
+    "make_constraint",
+    "param_groups",
+    "register_constraint",
+]

@@ -1,0 +1,232 @@
+"""The arithmetic of a step, on one block of weights.
+
+A block is a slice of a large tensor, a whole tensor, or several small ones side by side: about as
+many entries as the cache holds, so that a chain of operations reads memory once.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import torch
+from torch import Tensor
+
+from ._distributed import is_sharded, join_like, local, shard_count, shard_like, whole
+from .constraints import Box, Constraint
+from .constraints.base import cast_inside, nearest_stored_point
+from .constraints.precision import HALF_DTYPES
+
+# A 0-d tensor, still on its device, and the number to multiply it by.
+Term: TypeAlias = tuple[Tensor, float]
+
+
+class Settings(NamedTuple):
+    """A group's hyperparameters at one step, with Adam's bias corrections."""
+
+    cap: float
+    beta1: float
+    beta2: float
+    eps: float
+    weight_decay: float
+    mean_bias: float
+    root_bias: float
+
+    @classmethod
+    def of(cls, group: Mapping[str, Any], step: int) -> "Settings":
+        beta1, beta2 = map(float, group["betas"])
+        biases = 1 - beta1**step, math.sqrt(1 - beta2**step)
+        return cls(float(group["lr"]), beta1, beta2, group["eps"], group["weight_decay"], *biases)
+
+
+class Moments(NamedTuple):
+    mean: Tensor
+    square: Tensor
+
+
+class Buffer(NamedTuple):
+    """A tensor of a block's shape, and its views in the shapes of the block's parameters."""
+
+    whole: Tensor
+    parts: list[Tensor]
+
+
+class Block:
+    """Weights that share a set and a step count.
+
+    Args:
+        params: The parameters, stacked along a new first dimension or laid end to end.
+        rows: If given, the block is only this slice of its one parameter.
+        moments: Adam's moments in the block's shape, or None for the Euclidean step.
+        start: Holds the weights as the step found them.
+        scratch: Three buffers that all blocks share.
+    """
+
+    def __init__(
+        self,
+        params: Sequence[Tensor],
+        rows: slice | None,
+        constraint: Constraint | None,
+        moments: Moments | None,
+        start: Buffer,
+        scratch: Sequence[Buffer],
+    ) -> None:
+        self.params, self.rows, self.constraint, self.moments = list(params), rows, constraint, moments
+        self.start = start
+        self._direction, self._point, self._root = scratch
+        self._sharded = is_sharded(params[0])
+        self._diagonal = moments is not None and moments.square.shape == moments.mean.shape
+        self.shards = shard_count(params[0])
+
+    def begin(self, settings: Settings, grads: list[Tensor]) -> None:
+        self.settings, self._grads, self._started = settings, self._pieces(grads), False
+
+    def end(self) -> None:
+        """Let go of the gradients, so that `zero_grad` frees them."""
+        del self._grads
+
+    def observe(self) -> tuple[Term, Term]:
+        """Fold the gradient into the moments. Returns `<d, D⁻¹ d> / (1 - β1)` and `<n, D⁻¹ n>`."""
+        settings, grad = self.settings, self._gradient()
+        if self.moments is None:
+            squared = _dot(grad, grad), 1.0
+            return squared, squared
+        self.moments.mean.lerp_(grad, 1 - settings.beta1)
+        self._update_square(self.moments.square, grad)
+        root = self._metric()
+        direction, scale = self._blend(grad, root)
+        momentum_scale = settings.root_bias / settings.mean_bias**2 / (1 - settings.beta1)
+        return (
+            (self._weighted_square(self.moments.mean, root, -1), momentum_scale),
+            (self._weighted_square(direction, root, -1), settings.root_bias * scale**2),
+        )
+
+    def go_to(self, gamma: float) -> tuple[Term, Term]:
+        """Set the weights to `z = Proj(x - γ D⁻¹ n)`. Returns `<z - x, D (z - x)>` and `<n, x - z>`."""
+        start, root, root_bias = self.starting_point(), self._metric(), self.settings.root_bias
+        direction, scale = self._blend(self._gradient(), root)
+        point = torch.addcdiv(start, direction, root, value=-gamma * scale * root_bias, out=self._point.whole)
+        self._project(point)
+        self._store()
+        step = point.sub_(start)
+        decrease = _dot(direction, step)
+        return (self._weighted_square(step, root, 1), 1 / root_bias), (decrease, -scale)
+
+    def restore(self) -> None:
+        """Project the weights where they are, and leave those inside their set untouched."""
+        if isinstance(self.constraint, Box):
+            self._point.whole.copy_(self.starting_point())
+            self._project(self._point.whole)
+            self._store()
+        elif self.constraint is not None:
+            for param in self.params:
+                param.copy_(shard_like(nearest_stored_point(self.constraint, whole(param)), param))
+
+    def starting_point(self) -> Tensor:
+        if not self._started:
+            torch._foreach_copy_(self.start.parts, self._pieces(self.params))
+            self._started = True
+        return self.start.whole
+
+    def _update_square(self, square: Tensor, grad: Tensor) -> None:
+        beta2 = self.settings.beta2
+        if self._diagonal:
+            square.mul_(beta2).addcmul_(grad, grad, value=1 - beta2)
+        else:
+            square.lerp_(_sum_of_squares(grad, square.shape) * (square.numel() / grad.numel()), 1 - beta2)
+
+    def _metric(self) -> Tensor:
+        """The metric `D`, times the bias correction that `Settings.root_bias` undoes."""
+        if self.moments is None:
+            return self.start.whole.new_ones([1] * self.start.whole.ndim)
+        root = torch.sqrt(self.moments.square, out=self._root.whole if self._diagonal else None)
+        return root.add_(max(self.settings.eps * self.settings.root_bias, 1e-30))
+
+    def _blend(self, grad: Tensor, root: Tensor) -> tuple[Tensor, float]:
+        """The direction `n = β1 d + (1 - β1) g + weight_decay D x`, as a tensor and a factor."""
+        if self.moments is None:
+            return grad, 1.0
+        settings = self.settings
+        scale = settings.beta1 / settings.mean_bias + 1 - settings.beta1
+        direction = torch.lerp(
+            self.moments.mean, grad, (1 - settings.beta1) / scale, out=self._direction.whole
+        )
+        if settings.weight_decay:
+            decay = settings.weight_decay / (settings.root_bias * scale)
+            direction.addcmul_(self.starting_point(), root, value=decay)
+        return direction, scale
+
+    def _weighted_square(self, values: Tensor, root: Tensor, power: int) -> Tensor:
+        """`Σ values² root^power`, for a power of 1 or -1."""
+        if not self._diagonal:
+            return (_sum_of_squares(values, root.shape) * root**power).sum()
+        if power == 1:
+            return _dot(values, torch.mul(values, root, out=self._direction.whole))
+        return _dot(values, torch.div(values, root, out=self._point.whole))
+
+    def _gradient(self) -> Tensor:
+        grads = self._grads
+        if len(grads) == 1 and grads[0].dtype == self.start.whole.dtype and grads[0].is_contiguous():
+            return grads[0].view(self.start.whole.shape)
+        torch._foreach_copy_(self._direction.parts, grads)
+        return self._direction.whole
+
+    def _project(self, point: Tensor) -> None:
+        if self.constraint is not None and (nearest := self.constraint._project_stack(point)) is not point:
+            point.copy_(nearest)
+
+    def _store(self) -> None:
+        parts, dtype = self._point.parts, self.params[0].dtype
+        if self.constraint is not None and dtype in HALF_DTYPES:
+            parts = [cast_inside(self.constraint, part, dtype) for part in parts]
+        torch._foreach_copy_(self._pieces(self.params), parts)
+
+    def _pieces(self, tensors: list[Tensor]) -> list[Tensor]:
+        if self._sharded:
+            tensors = [local(tensors[0])]
+        return tensors if self.rows is None else [tensors[0][self.rows]]
+
+
+class GatheredBlock(Block):
+    """One shard of a tensor whose set ties the shards together. Every rank projects the whole."""
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        # Such a second moment is held whole on every rank, so its shape says nothing about the shard.
+        self._diagonal = False
+
+    def _update_square(self, square: Tensor, grad: Tensor) -> None:
+        super()._update_square(square, self._gather(grad))
+
+    def _metric(self) -> Tensor:
+        root, param = super()._metric(), self.params[0]
+        return root if root.numel() == 1 else self._scatter(root[0].expand(param.shape))[None]
+
+    def _project(self, point: Tensor) -> None:
+        assert self.constraint is not None
+        self._nearest = self.constraint._project_stack(self._gather(point))[0]
+        point.copy_(self._scatter(self._nearest))
+
+    def _store(self) -> None:
+        assert self.constraint is not None
+        local(self.params[0]).copy_(
+            self._scatter(cast_inside(self.constraint, self._nearest, self.params[0].dtype))
+        )
+        del self._nearest
+
+    def _gather(self, part: Tensor) -> Tensor:
+        return whole(join_like(part[0], self.params[0]))[None]
+
+    def _scatter(self, full: Tensor) -> Tensor:
+        return local(shard_like(full, self.params[0]))
+
+
+def _dot(a: Tensor, b: Tensor) -> Tensor:
+    return torch.dot(a.reshape(-1), b.reshape(-1))
+
+
+def _sum_of_squares(values: Tensor, shape: torch.Size) -> Tensor:
+    """Sum `values²` down to `shape`, which broadcasts to theirs."""
+    if math.prod(shape) == 1:
+        return _dot(values, values).view(shape)
+    dims = [dim for dim, size in enumerate(shape) if size != values.shape[dim]]
+    return torch.linalg.vector_norm(values, dim=dims, keepdim=True).square_() if dims else values.square()

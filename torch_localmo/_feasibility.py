@@ -1,0 +1,65 @@
+"""Bringing parameters into their sets when their group is added."""
+
+import warnings
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ._distributed import is_sharded, local, shard_like, whole
+from ._layout import Group, is_box, own_shard
+from .constraints import Constraint
+from .constraints.base import nearest_stored_point
+from .constraints.precision import widen
+
+# A projection that removes more than this share of a tensor's norm earns a warning.
+_FAR = 0.25
+
+
+@torch.no_grad()
+def project_groups(groups: Sequence[Group]) -> None:
+    """Project every trainable parameter. If any projection fails, no weight changes."""
+    moves: list[tuple[Tensor, Tensor]] = []
+    for group in groups:
+        constraint = group["constraint"]
+        if constraint is None:
+            continue
+        furthest = 0.0
+        for param in group["params"]:
+            if param.is_meta:
+                continue
+            current, nearest = _nearest(constraint, param)
+            if nearest is current:
+                continue
+            if not param.requires_grad:
+                warnings.warn(
+                    f"A frozen tensor of shape {tuple(param.shape)} lies outside {constraint!r}. "
+                    "It stays as it is until it is trained.",
+                    stacklevel=3,
+                )
+                continue
+            before, after = widen(current), widen(nearest)
+            furthest = max(
+                furthest, float((after - before).norm() / torch.maximum(before.norm(), after.norm()))
+            )
+            moves.append((param, nearest if is_box(constraint) else local(shard_like(nearest, param))))
+        if furthest > _FAR:
+            warnings.warn(
+                f"Projecting on {constraint!r} moved a tensor by {furthest:.0%} of its norm. If its values "
+                "mattered, as pretrained ones do, choose a larger set.",
+                stacklevel=3,
+            )
+    for param, nearest in moves:
+        local(param).copy_(nearest)
+
+
+def _nearest(constraint: Constraint, param: Tensor) -> tuple[Tensor, Tensor]:
+    if is_sharded(param) and is_box(constraint):
+        current, constraint = local(param), own_shard(constraint, param)
+    else:
+        current = whole(param)
+    if not current.isfinite().all():
+        raise ValueError(
+            f"A parameter of shape {tuple(param.shape)} holds NaN or infinity. Initialise it first."
+        )
+    return current, nearest_stored_point(constraint, current)

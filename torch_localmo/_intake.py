@@ -1,0 +1,80 @@
+"""Collecting what a step must know before it may change anything: the loss and the gradient's size."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ._clipping import GradientSample
+from ._distributed import Ranks, local, read_scalars, shard_count, whole
+from .constraints.precision import HALF_DTYPES
+
+
+class Reading(NamedTuple):
+    """The same on every rank."""
+
+    loss: float | None
+    grad_norm: float
+    unclipped_norm: float | None
+    sample_products: list[float]
+
+    @property
+    def finite(self) -> bool:
+        return math.isfinite(self.grad_norm) and (self.loss is None or math.isfinite(self.loss))
+
+
+def as_scalar(value: object, name: str) -> Tensor | float:
+    """A number cut loose from its graph. A tensor stays on its device until the step reads it."""
+    if isinstance(value, Tensor):
+        if value.numel() != 1:
+            raise ValueError(
+                f"{name} must be one number; got shape {tuple(value.shape)}. Take its mean first."
+            )
+        return whole(value.detach()).reshape(()).clone()
+    try:
+        return float(value)  # type: ignore[arg-type]
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be a tensor or a number; got {type(value).__name__}.") from None
+
+
+def take_reading(
+    params: Sequence[Tensor],
+    losses: Sequence[Tensor | float],
+    unclipped_norms: Sequence[Tensor | float],
+    sample: GradientSample,
+    ranks: Ranks,
+) -> Reading:
+    """Read everything in one round trip to the device, and agree on it in one collective."""
+    grads = [param.grad for param in params if param.grad is not None]
+    lists: list[Sequence[Tensor | float]] = [losses, unclipped_norms, sample.products(), _norms(grads)]
+    read = iter(read_scalars([value for values in lists for value in values if isinstance(value, Tensor)]))
+    loss_values, unclipped, products, norms = (
+        [next(read) if isinstance(value, Tensor) else value for value in values] for values in lists
+    )
+    count = ranks.count
+    shares = [shard_count(grad) / count for grad in grads] if count > 1 else [1.0] * len(grads)
+    squared_norm = sum(norm * norm * share for norm, share in zip(norms, shares, strict=True))
+    own = [
+        sum(loss_values),
+        bool(losses),
+        sum(unclipped),
+        len(unclipped),
+        squared_norm,
+        *(products or [0.0] * 3),
+    ]
+    loss, with_loss, norm, with_norm, squared_norm, *products = ranks.sum(own, params[0].device)
+    return Reading(
+        loss / with_loss if with_loss else None,
+        math.sqrt(squared_norm),
+        norm / with_norm if with_norm else None,
+        products,
+    )
+
+
+def _norms(grads: Sequence[Tensor]) -> Sequence[Tensor]:
+    dense = [grad.coalesce().values() if grad.is_sparse else local(grad) for grad in grads]
+    if any(grad.dtype in HALF_DTYPES for grad in dense):
+        return [torch.linalg.vector_norm(g, dtype=torch.promote_types(g.dtype, torch.float32)) for g in dense]
+    return torch._foreach_norm(dense) if dense else []

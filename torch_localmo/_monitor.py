@@ -1,0 +1,123 @@
+"""Logging an optimizer to TensorBoard."""
+
+import os
+from typing import TYPE_CHECKING
+
+import torch
+
+from ._distributed import is_sharded, whole
+from ._optimizer import LocalLMO
+
+if TYPE_CHECKING:
+    from torch.utils.tensorboard import SummaryWriter
+
+_CHARTS = {
+    "LocalLMO": {
+        "loss and f*": ["Multiline", ["^loss/loss$", "^loss/f_star$"]],
+        "radius and step length": ["Multiline", ["^step/radius$", "^step/length$"]],
+    }
+}
+
+
+def step_scalars(optimizer: LocalLMO) -> dict[str, float]:
+    """The last step's statistics, by their TensorBoard tags."""
+    stats = optimizer.stats
+    if stats is None or stats.skipped:
+        return {}
+    return {
+        "loss/loss": stats.loss,
+        "loss/f_star": stats.f_star,
+        "loss/gap": stats.gap,
+        "step/radius": stats.radius,
+        "step/length": stats.step_norm,
+        "step/size": stats.step_size,
+        "step/capped_by_lr": float(stats.capped),
+        "step/grad_norm": stats.grad_norm,
+        "step/projections": stats.projections,
+        "step/rho": stats.rho,
+        "step/overshoot": stats.overshoot,
+    }
+
+
+@torch.no_grad()
+def set_scalars(optimizer: torch.optim.Optimizer) -> dict[str, float]:
+    """Each constrained group's largest violation, and the share of it on the boundary."""
+    scalars = {}
+    for index, group in enumerate(optimizer.param_groups):
+        constraint = group.get("constraint")
+        params = [param for param in group["params"] if param.numel() and param.requires_grad]
+        if constraint is None or not params:
+            continue
+        violation = on_boundary = 0.0
+        for param in map(whole, params):
+            violation = max(violation, constraint.violation(param))
+            on_boundary += constraint.boundary_fraction(param) * param.numel()
+        name = group.get("name", f"{index}_{type(constraint).__name__}")
+        scalars[f"violation/{name}"] = violation
+        scalars[f"on_boundary/{name}"] = on_boundary / sum(param.numel() for param in params)
+    return scalars
+
+
+class TensorBoardMonitor:
+    """Logs an optimizer's steps from the moment it is created. Under `torch.distributed`, rank 0 writes.
+
+    Args:
+        log_dir: A folder, or a `SummaryWriter` to share. By default, a new folder in `runs/`.
+        every: Log every so many steps.
+        sets_every: How often to measure the groups against their sets, which costs a few projections.
+    """
+
+    def __init__(
+        self,
+        optimizer: LocalLMO,
+        log_dir: "str | os.PathLike[str] | SummaryWriter | None" = None,
+        *,
+        every: int = 1,
+        sets_every: int = 50,
+    ) -> None:
+        if not isinstance(optimizer, LocalLMO):
+            raise TypeError(f"TensorBoardMonitor watches a LocalLMO; got {type(optimizer).__name__}.")
+        if min(every, sets_every) < 1:
+            raise ValueError(f"every and sets_every must be at least 1; got {every} and {sets_every}.")
+        self._optimizer, self._every, self._sets_every = optimizer, every, sets_every
+        self._owns_writer = log_dir is None or isinstance(log_dir, str | os.PathLike)
+        self._writer: SummaryWriter | None = None
+        if optimizer._ranks.is_first:
+            self._writer = (
+                _open(log_dir) if log_dir is None or isinstance(log_dir, str | os.PathLike) else log_dir
+            )
+            self._writer.add_custom_scalars(_CHARTS)
+        self._hook = optimizer.register_step_post_hook(lambda *_: self._log())
+
+    def close(self) -> None:
+        """Stop logging, and write out what is pending."""
+        self._hook.remove()
+        if self._writer is not None:
+            self._writer.close() if self._owns_writer else self._writer.flush()
+
+    def __enter__(self) -> "TensorBoardMonitor":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    @torch.compiler.disable  # type: ignore[untyped-decorator]
+    def _log(self) -> None:
+        optimizer, scalars = self._optimizer, {}
+        step = optimizer._run.step
+        if (step - 1) % self._every == 0:
+            scalars.update(step_scalars(optimizer))
+        # Measuring sharded weights is a collective, in which the silent ranks must take part.
+        if (step - 1) % self._sets_every == 0 and (self._writer or any(map(is_sharded, optimizer._params()))):
+            scalars.update(set_scalars(optimizer))
+        if self._writer is not None:
+            for tag, value in scalars.items():
+                self._writer.add_scalar(tag, value, step)
+
+
+def _open(log_dir: "str | os.PathLike[str] | None") -> "SummaryWriter":
+    try:
+        from torch.utils.tensorboard import SummaryWriter
+    except ImportError as error:
+        raise ImportError("TensorBoardMonitor needs TensorBoard: pip install tensorboard") from error
+    return SummaryWriter(log_dir and os.fspath(log_dir), flush_secs=10)

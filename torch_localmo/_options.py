@@ -1,0 +1,63 @@
+"""Checks on a parameter group."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+from torch import Tensor
+
+from ._layout import Group
+from ._search import RULES
+from .constraints import make_constraint
+from .constraints.arguments import as_number, as_size
+
+# One step serves all groups, so these cannot differ between them.
+SHARED_OPTIONS = ("f_star", "rule", "radius_scale", "exact")
+
+
+def without_repeats(params: Any) -> Any:
+    """List tied weights once. Whatever is not a sequence of parameters is left for torch to refuse."""
+    if isinstance(params, Tensor | set) or not isinstance(params, Iterable):
+        return params
+    return list({id(entry[1] if isinstance(entry, tuple) else entry): entry for entry in params}.values())
+
+
+def check_group(group: Group, first: Group) -> None:
+    """Validate a group, and turn its options into plain numbers and a `Constraint`."""
+    if as_number(group["lr"], "lr") < 0:
+        raise ValueError(f"lr must not be negative; got {group['lr']}.")
+    if not isinstance(group["lr"], Tensor):
+        group["lr"] = float(group["lr"])
+    group["betas"] = tuple(as_number(beta, "betas") for beta in group["betas"])
+    if len(group["betas"]) != 2 or not all(0 <= beta < 1 for beta in group["betas"]):
+        raise ValueError(f"betas must be two numbers in [0, 1); got {group['betas']}.")
+    for name in ("eps", "weight_decay", "radius_scale"):
+        group[name] = as_size(group[name], name)
+    if group["radius_scale"] == 0:
+        raise ValueError("radius_scale must be positive. To pause training, set lr=0.")
+    if group["rule"] not in RULES:
+        raise ValueError(f"rule must be 'lmo' or 'cut'; got {group['rule']!r}.")
+    if group["f_star"] is not None:
+        group["f_star"] = as_number(group["f_star"], "f_star")
+        if not math.isfinite(group["f_star"]):
+            raise ValueError(f"f_star must be finite, or None to estimate it; got {group['f_star']}.")
+    if group["exact"] and group["weight_decay"]:
+        raise ValueError("LocalLMO.exact has no weight decay. Add the penalty to the loss.")
+    for name in SHARED_OPTIONS:
+        if group[name] != first[name]:
+            raise ValueError(
+                f"All groups take one joint step, so they share {name}. Pass it to LocalLMO itself."
+            )
+    if group["constraint"] is not None:
+        group["constraint"] = make_constraint(group["constraint"])
+    for param in group["params"]:
+        _check_param(param, group)
+
+
+def _check_param(param: Tensor, group: Group) -> None:
+    if param.requires_grad and not param.is_floating_point():
+        raise TypeError(f"LocalLMO trains real floating-point tensors; got {param.dtype}.")
+    if getattr(param, "_fsdp_flattened", False) or getattr(param, "_is_flat_param", False):
+        raise ValueError("FSDP1 flattens parameters, so their sets are lost. Shard with fully_shard (FSDP2).")
+    if group["constraint"] is not None and param.requires_grad:
+        group["constraint"].check(param)

@@ -1,0 +1,120 @@
+"""Choosing the point on the arc `z(γ) = Proj(x - γ g)`.
+
+By the optimality condition behind the paper's Theorem 1, both of its rules land on this arc:
+
+    "lmo":  |z(γ) - x| = t                 the Local LMO step of radius t
+    "cut":  <g, x - z(γ)> / |g| = t        the projection on the cut of depth t
+
+Call the left side the *reach*. It grows with γ and is at most `γ |g|`, as a projection shortens
+distances. So each rule is a root find in one variable, and `γ = t / |g|` never goes too far.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Literal, NamedTuple, Protocol, TypeAlias
+
+Rule: TypeAlias = Literal["lmo", "cut"]
+RULES = ("lmo", "cut")
+
+# An inexact search aims this far into the radius, so that its first try is almost always inside.
+_AIM = 0.95
+_MAX_STRETCH = 1e12
+
+
+class Move(NamedTuple):
+    length: float  # |z - x|
+    decrease: float  # <g, x - z>
+
+
+class Arc(Protocol):
+    def go_to(self, gamma: float) -> None:
+        """Make `z(gamma)` the current point."""
+
+    def measure(self) -> Move:
+        """Measure the current point. On an accelerator, this waits for the device."""
+
+
+@dataclass(frozen=True)
+class Search:
+    """Both searches leave the arc at the γ that they return."""
+
+    arc: Arc
+    rule: Rule
+    target: float  # t
+    slope: float  # |g|
+    cap: float = math.inf
+
+    @property
+    def safe(self) -> float:
+        return min(self.cap, self.target / self.slope)
+
+    def inexact(self, stretch: float, tries: int) -> tuple[float, float]:
+        """Find a point with a reach just under the target, usually at the first try.
+
+        Such a point is the exact step for a slightly smaller, still admissible, radius.
+        `stretch` is the last step's `γ |g| / reach`. Returns γ and the new stretch.
+        """
+        for _ in range(tries):
+            gamma = min(self.cap, self.safe * max(1.0, _AIM * stretch))
+            reach = self._reach_at(gamma)
+            if reach > 0:
+                stretch = min(gamma * self.slope / reach, _MAX_STRETCH)
+            else:
+                stretch = min(10 * stretch, _MAX_STRETCH)
+            if reach <= self.target or gamma == self.safe:
+                return gamma, stretch
+        self.arc.go_to(self.safe)
+        return self.safe, stretch
+
+    def exact(self, size: float, eps: float) -> float:
+        """Solve `reach = target` to rounding error, or stop at the cap or the end of the arc.
+
+        `size` is `|x|` and `eps` the precision of the arithmetic.
+        """
+        # From further away than this, a projection loses more digits than it gains.
+        horizon = eps**-0.55 / self.slope
+        low, below = 0.0, 0.0
+        gamma = min(self.safe, horizon * (size or 1.0))
+        for _ in range(200):
+            reach = self._reach_at(gamma)
+            if self._hits(reach, size, eps):
+                return gamma
+            if reach > self.target:
+                break
+            end = horizon * (size + self.arc.measure().length)
+            if gamma >= self.cap or (gamma >= end and reach <= 1.01 * below):
+                return gamma
+            # Where the arc is straight, the ratio lands on the root at once.
+            growth = min(self.target / reach, 1e3) if reach > 0 else 1e3
+            if low > 0:
+                growth = max(growth, 4.0)
+            limit = end if 2 * gamma < end else 4 * gamma
+            low, below, gamma = gamma, reach, min(self.cap, gamma * growth, limit)
+        else:
+            return low
+        if low == 0 and (below := self._reach_at(0.0)) >= self.target:
+            return 0.0  # x is further from the set than the target.
+        return self._refine(low, below - self.target, gamma, reach - self.target, size, eps)
+
+    def _refine(self, a: float, miss_a: float, b: float, miss_b: float, size: float, eps: float) -> float:
+        """Regula falsi between `a` and `b`, with the Illinois rule against one-sided convergence."""
+        for _ in range(200):
+            gamma = b - (b - a) * (miss_b / (miss_b - miss_a))
+            reach = self._reach_at(gamma)
+            if self._hits(reach, size, eps) or abs(b - a) <= 4 * eps * gamma:
+                break
+            miss = reach - self.target
+            a, miss_a = (b, miss_b) if (miss > 0) != (miss_b > 0) else (a, miss_a / 2)
+            b, miss_b = gamma, miss
+        return gamma
+
+    def _hits(self, reach: float, size: float, eps: float) -> bool:
+        # z - x carries an error of eps |x|, of which the reach sees the share reach / length.
+        length = self.arc.measure().length
+        error = 4 * eps * reach * (1 + size / length) if length > 0 else 0.0
+        return abs(reach - self.target) <= error
+
+    def _reach_at(self, gamma: float) -> float:
+        self.arc.go_to(gamma)
+        move = self.arc.measure()
+        return move.length if self.rule == "lmo" else move.decrease / self.slope

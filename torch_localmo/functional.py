@@ -1,0 +1,61 @@
+"""The paper's two oracles, on one tensor. Both are solved to rounding error and return a new tensor."""
+
+import torch
+from torch import Tensor
+
+from ._search import Move, Rule, Search
+from .constraints import Box, Constraint, make_constraint
+from .constraints.base import cast_inside, nearest_stored_point
+from .constraints.precision import widest_dtype
+from .constraints.registry import ConstraintLike
+
+__all__ = ["local_lmo", "project_on_cut"]
+
+
+def local_lmo(x: Tensor, grad: Tensor, radius: float, constraint: ConstraintLike | None = None) -> Tensor:
+    """Minimise `<grad, z>` over the points `z` of the set within `radius` of `x`.
+
+    If no point of the set is that close, return the nearest one.
+    """
+    return _solve("lmo", x, grad, float(radius), constraint)
+
+
+def project_on_cut(x: Tensor, grad: Tensor, depth: float, constraint: ConstraintLike | None = None) -> Tensor:
+    """Project `x` on the points `z` of the set with `<grad, x - z> >= depth |grad|`.
+
+    If the cut misses the set, return the point of the set that is deepest in that direction.
+    """
+    return _solve("cut", x, grad, float(depth), constraint)
+
+
+class _TensorArc:
+    def __init__(self, x: Tensor, grad: Tensor, constraint: Constraint) -> None:
+        self.x = self.point = x
+        self.grad, self.constraint = grad, constraint
+
+    def go_to(self, gamma: float) -> None:
+        self.point = self.constraint.project(self.x - gamma * self.grad)
+
+    def measure(self) -> Move:
+        step = self.x - self.point
+        return Move(float(step.norm()), float((self.grad * step).sum()))
+
+
+@torch.no_grad()
+def _solve(rule: Rule, x: Tensor, grad: Tensor, target: float, spec: ConstraintLike | None) -> Tensor:
+    if not target >= 0:
+        raise ValueError(f"The {'radius' if rule == 'lmo' else 'depth'} must not be negative; got {target}.")
+    if grad.shape != x.shape:
+        raise ValueError(f"grad must have the shape of x, {tuple(x.shape)}; got {tuple(grad.shape)}.")
+    if not x.is_floating_point():
+        raise TypeError(f"x must be a floating-point tensor; got {x.dtype}.")
+    if not (x.isfinite().all() and grad.isfinite().all()):
+        raise ValueError("x and grad must be finite.")
+    constraint = Box() if spec is None else make_constraint(spec)
+    if target == 0 or not grad.any():
+        return nearest_stored_point(constraint, x).clone()
+    dtype = widest_dtype(x.device)
+    # Only the direction matters, and rescaling keeps its norm from overflowing or vanishing.
+    arc = _TensorArc(x.to(dtype), grad.to(dtype) / grad.abs().max(), constraint)
+    Search(arc, rule, target, float(arc.grad.norm())).exact(float(arc.x.norm()), torch.finfo(dtype).eps)
+    return cast_inside(constraint, arc.point, x.dtype)
