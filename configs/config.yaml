@@ -1,0 +1,32 @@
+defaults:
+  - _self_
+  - data: adult
+  - model: mlp
+  - constraint: spectral_ball
+  - fairness: demographic_parity
+  - optimizer: localmo
+  - experiment: fairness
+  - override hydra/help: localmo
+
+seed: 0
+device: auto # auto, cpu, cuda or mps
+threads: null # CPU threads; null leaves torch's choice
+
+trainer:
+  steps: 2000
+  batch_size: 256 # Rows in a step, over all ranks and microbatches; null for all rows
+  accumulation: 1 # Microbatches in a step
+  precision: fp32 # fp32, or bf16 or fp16 for mixed precision
+  strategy: single # single, or ddp or fsdp under torchrun
+  log_every: 5
+  evaluate_every: 200
+  checkpoint_every: 500
+  resume: null # The output folder of the run to continue
+  progress: true
+
+hydra:
+  job:
+    name: localmo
+    chdir: false
+  run:
+    dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S}-${experiment.name}

@@ -1,0 +1,2 @@
+name: l1_ball
+radius: 100.0

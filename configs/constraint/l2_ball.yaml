@@ -1,0 +1,2 @@
+name: l2_ball
+radius: 10.0

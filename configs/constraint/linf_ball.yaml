@@ -1,0 +1,2 @@
+name: linf_ball
+radius: 0.5

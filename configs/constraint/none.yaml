@@ -1,0 +1,1 @@
+name: null # The weights are free.

@@ -1,0 +1,2 @@
+name: nuclear_ball
+radius: 20.0

@@ -1,0 +1,2 @@
+name: spectral_ball
+radius: 3.0

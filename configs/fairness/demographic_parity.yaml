@@ -1,0 +1,2 @@
+name: demographic_parity
+bound: 0.05

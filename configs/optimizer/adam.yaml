@@ -1,0 +1,5 @@
+# AdamW, followed by a projection on the groups' sets.
+name: adam
+lr: 1e-3
+weight_decay: 0.0
+schedule: constant # constant, or cosine for a warm-up and a cosine decay

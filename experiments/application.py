@@ -1,0 +1,57 @@
+"""The Hydra application: it runs the chosen experiment and reports its failures."""
+
+import importlib
+import sys
+from pathlib import Path
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.errors import CompactHydraException
+from hydra.types import RunMode
+from omegaconf import DictConfig
+
+from .errors import InputError, RunError
+from .run import Run
+
+# Each module has a function `run(run: Run) -> None`, and is imported only when it is chosen.
+_EXPERIMENTS = {
+    "benchmark": ".benchmark.experiment",
+    "fairness": ".classifiers.fairness",
+    "frontier": ".classifiers.frontier",
+    "lipschitz": ".lipschitz",
+    "peers": ".classifiers.peers",
+    "predict": ".classifiers.predict",
+    "rates": ".paper.rates",
+    "speed": ".speed.experiment",
+    "two_d": ".paper.two_d",
+}
+
+
+@hydra.main(config_path="pkg://torch_localmo.configs", config_name="config", version_base="1.3")
+def application(config: DictConfig) -> None:
+    job = HydraConfig.get()
+    try:
+        _run_experiment(config, Path(job.runtime.output_dir))
+    except (InputError, RunError) as error:
+        if job.mode == RunMode.MULTIRUN:
+            # Hydra runs the sweep's other jobs, and then prints this with no traceback.
+            raise CompactHydraException(f"localmo: {error}") from None
+        sys.exit(f"localmo: {error}")
+    except KeyboardInterrupt:
+        resumable = any(Path(job.runtime.output_dir).glob("checkpoints/*.pt"))
+        advice = f" To continue, add trainer.resume={job.runtime.output_dir}" if resumable else ""
+        print(f"localmo: interrupted.{advice}", file=sys.stderr)
+        sys.exit(130)
+
+
+def _run_experiment(config: DictConfig, folder: Path) -> None:
+    name = config.experiment.name
+    if name not in _EXPERIMENTS:
+        raise InputError(f"There is no experiment {name!r}. Choose one of {', '.join(_EXPERIMENTS)}.")
+    try:
+        with Run(config, folder) as run:
+            importlib.import_module(_EXPERIMENTS[name], __package__).run(run)
+    except ModuleNotFoundError as error:
+        raise InputError(
+            f"experiment={name} needs {error.name}. Install torch_localmo with its extra `benchmarks`."
+        ) from None

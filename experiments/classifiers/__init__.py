@@ -1,0 +1,1 @@
+"""Fair classifiers on tables."""

@@ -1,0 +1,115 @@
+"""One run of an experiment: its config, its device, and everything that it writes."""
+
+import os
+import random
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+import torch.distributed as dist
+from matplotlib.figure import Figure
+from omegaconf import DictConfig, OmegaConf
+from tabulate import tabulate
+from torch.utils.tensorboard import SummaryWriter
+from torch.utils.tensorboard.summary import hparams
+
+from .errors import InputError, check_choice, check_count
+from .files import write_atomically, write_json
+
+
+class Run:
+    """Under `torchrun`, only rank 0 writes and prints; `writer` is None on the others."""
+
+    def __init__(self, config: DictConfig, folder: Path) -> None:
+        self.config, self.folder = config, folder
+        self.seed = check_count("seed", config.seed, least=0)
+        self.device = choose_device(config.device)
+        if config.threads is not None:
+            torch.set_num_threads(check_count("threads", config.threads))
+        seed_everything(self.seed)
+        _join_ranks(config.trainer.strategy, self.device)
+        self.is_first = not dist.is_initialized() or dist.get_rank() == 0
+        self.writer = SummaryWriter(str(folder)) if self.is_first else None
+
+    def __enter__(self) -> "Run":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self.writer is not None:
+            self.writer.close()
+        if dist.is_initialized():
+            dist.destroy_process_group()
+
+    def section(self, name: str) -> dict[str, Any]:
+        """A part of the config, such as "optimizer", as plain data."""
+        return OmegaConf.to_container(self.config[name], resolve=True)  # type: ignore[return-value]
+
+    def say(self, text: str) -> None:
+        if self.is_first:
+            print(text)
+
+    def show_table(
+        self, headers: Sequence[str], rows: Iterable[Sequence[object]], digits: str = ".4g"
+    ) -> None:
+        """Print a table in Markdown, ready for the docs."""
+        self.say(f"\n{tabulate(rows, headers, tablefmt='github', floatfmt=digits)}\n")
+
+    def save_figure(self, name: str, figure: Figure) -> None:
+        """Write `<name>.png`, and show it in TensorBoard."""
+        if self.writer is not None:
+            with write_atomically(self.folder / f"{name}.png") as file:
+                figure.savefig(file, format="png", dpi=130)
+            self.writer.add_figure(name, figure, close=False)
+
+    def finish(self, metrics: Mapping[str, Any], headline: Mapping[str, float]) -> None:
+        """Write metrics.json, and log the config as hyperparameters beside the `headline` figures."""
+        if self.writer is None:
+            return
+        write_json(self.folder / "metrics.json", metrics)
+        results = {f"result/{name}": value for name, value in headline.items()}
+        # `add_hparams` would open a second TensorBoard run beside this one.
+        for summary in hparams(dict(_flatten(OmegaConf.to_container(self.config))), results):
+            self.writer._get_file_writer().add_summary(summary)
+        for tag, value in results.items():
+            self.writer.add_scalar(tag, value)
+        self.say(f"The results are in {self.folder}")
+
+
+def seed_everything(seed: int) -> None:
+    random.seed(seed)
+    np.random.seed(seed % 2**32)
+    torch.manual_seed(seed)
+
+
+def choose_device(name: str) -> torch.device:
+    available = {"cuda": torch.cuda.is_available(), "mps": torch.backends.mps.is_available(), "cpu": True}
+    if check_choice("device", name, ["auto", *available]) == "auto":
+        name = next(kind for kind, is_there in available.items() if is_there)
+    if not available[name]:
+        raise InputError(f"device={name}, but torch finds no such GPU here. Use device=cpu or device=auto.")
+    return torch.device(f"cuda:{os.environ.get('LOCAL_RANK', 0)}" if name == "cuda" else name)
+
+
+def _join_ranks(strategy: str, device: torch.device) -> None:
+    if check_choice("trainer.strategy", strategy, ["single", "ddp", "fsdp"]) == "single":
+        if int(os.environ.get("WORLD_SIZE", "1")) > 1 and "LOCAL_RANK" in os.environ:
+            raise InputError("Several processes were started. Set trainer.strategy to ddp or fsdp.")
+        return
+    if "RANK" not in os.environ:
+        raise InputError(
+            f"trainer.strategy={strategy} needs several processes: start it with "
+            "torchrun --nproc-per-node 2 -m torch_localmo.experiments"
+        )
+    if device.type == "cuda":
+        torch.cuda.set_device(device)
+    dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
+
+
+def _flatten(node: object, key: str = "") -> Iterator[tuple[str, object]]:
+    if isinstance(node, dict):
+        for name, child in node.items():
+            yield from _flatten(child, f"{key}.{name}" if key else name)
+    else:
+        yield key, node if isinstance(node, int | float) else str(node)
