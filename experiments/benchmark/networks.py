@@ -1,0 +1,50 @@
+"""The benchmark's networks, other than MLPs."""
+
+import torch
+from torch import Tensor, nn
+
+
+def small_cnn() -> nn.Module:
+    return nn.Sequential(
+        nn.Conv2d(1, 8, 5, stride=2, padding=2),
+        nn.ReLU(),
+        nn.Conv2d(8, 16, 3, stride=2, padding=1),
+        nn.BatchNorm2d(16),
+        nn.ReLU(),
+        nn.Flatten(),
+        nn.Linear(16 * 7 * 7, 32),
+        nn.ReLU(),
+        nn.Linear(32, 10),
+    )
+
+
+class RecurrentModel(nn.Module):
+    def __init__(self, vocabulary: int, width: int = 96) -> None:
+        super().__init__()
+        self.embedding = nn.Embedding(vocabulary, 32)
+        self.recurrence = nn.GRU(32, width, batch_first=True)
+        self.head = nn.Linear(width, vocabulary)
+
+    def forward(self, tokens: Tensor) -> Tensor:
+        logits: Tensor = self.head(self.recurrence(self.embedding(tokens))[0])
+        return logits
+
+
+class TransformerModel(nn.Module):
+    def __init__(self, vocabulary: int, context: int, width: int = 48) -> None:
+        super().__init__()
+        self.embedding = nn.Embedding(vocabulary, width)
+        self.positions = nn.Parameter(torch.randn(context, width))
+        self.layers = nn.ModuleList(
+            nn.TransformerEncoderLayer(width, 2, 2 * width, dropout=0.0, batch_first=True, norm_first=True)
+            for _ in range(2)
+        )
+        self.head = nn.Sequential(nn.LayerNorm(width), nn.Linear(width, vocabulary))
+
+    def forward(self, tokens: Tensor) -> Tensor:
+        mask = nn.Transformer.generate_square_subsequent_mask(tokens.shape[1], device=tokens.device)
+        hidden = self.embedding(tokens) + self.positions
+        for layer in self.layers:
+            hidden = layer(hidden, mask, is_causal=True)
+        logits: Tensor = self.head(hidden)
+        return logits

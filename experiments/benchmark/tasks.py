@@ -1,0 +1,55 @@
+"""The benchmark's tasks."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+from torch_localmo import Constraint, LinfBall, SpectralBall
+
+from . import problems
+from .problems import Problem, Sources
+
+
+@dataclass(frozen=True)
+class Task:
+    """A problem, a set for its matrices and a budget.
+
+    Attributes:
+        batch_size: None for all rows. Those tasks are convex.
+        middle_rate: Adam is tuned over five rates around this one, a factor of √10 apart.
+        set_aside: Whether the task was kept out of the choice of LocalLMO's constants.
+    """
+
+    problem: Callable[[Sources], Problem]
+    constraint: Constraint | None
+    steps: int
+    batch_size: int | None
+    middle_rate: float = 1e-2
+    set_aside: bool = False
+
+    @property
+    def rates(self) -> list[float]:
+        return [float(f"{self.middle_rate * 10 ** (power / 2):.2g}") for power in range(-2, 3)]
+
+
+_mlp = partial(problems.fashion_mlp, hidden=[64, 64])
+_transformer = partial(problems.character_model, recurrent=False)
+_recurrent = partial(problems.character_model, recurrent=True)
+
+TASKS = {
+    "mlp": Task(_mlp, None, 1500, 128),
+    "mlp_short": Task(_mlp, LinfBall(0.1), 300, 512),
+    "mlp_long": Task(_mlp, None, 6000, 16, middle_rate=3.2e-3),
+    "mlp_spectral": Task(partial(problems.fashion_mlp, hidden=[32, 32]), SpectralBall(2.0), 1500, 128),
+    "adult_long": Task(problems.adult_mlp, LinfBall(0.2), 6000, 64),
+    "autoencoder": Task(problems.autoencoder, LinfBall(0.2), 1500, 64),
+    "unscaled_regression": Task(problems.image_ink, None, 1500, 64, middle_rate=1e-1),
+    "transformer": Task(_transformer, None, 1000, 16),
+    "transformer_short": Task(_transformer, LinfBall(1.0), 300, 8),
+    "logistic": Task(problems.logistic_regression, LinfBall(0.5), 300, None, middle_rate=1e-1),
+    "cnn": Task(problems.fashion_cnn, SpectralBall(2.0), 800, 64, set_aside=True),
+    "likelihood_long": Task(problems.image_likelihood, None, 6000, 32, middle_rate=3.2e-3, set_aside=True),
+    "recurrent": Task(_recurrent, LinfBall(1.0), 600, 16, set_aside=True),
+    "least_squares": Task(problems.least_squares, SpectralBall(0.5), 1000, None, set_aside=True),
+    "distilgpt2": Task(problems.distilgpt2, None, 60, 2, middle_rate=1e-4, set_aside=True),
+}

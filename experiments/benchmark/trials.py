@@ -1,0 +1,81 @@
+"""Training one task with one optimizer and one seed."""
+
+import json
+import math
+import warnings
+from functools import cached_property
+from pathlib import Path
+
+import torch
+from torch import Tensor, nn
+
+from torch_localmo import LocalLMO
+
+from ..files import write_json
+from ..run import seed_everything
+from ..training import History, Settings, Training, weight_groups
+from .contenders import TUNED, make_contender
+from .problems import Problem, Rows, Sources
+from .tasks import Task
+
+
+class Trials:
+    """The runs of one task. Each is kept as a file in `folder`, and is not repeated if that file exists."""
+
+    def __init__(self, task: Task, sources: Sources, device: torch.device, folder: Path) -> None:
+        self.task, self._sources, self._device, self._folder = task, sources, device, folder
+
+    @cached_property
+    def problem(self) -> Problem:
+        return self.task.problem(self._sources)
+
+    def best_rate(self, seed: int) -> float:
+        """The rate at which Adam, with a warm-up and a cosine decay, ends at the lowest training loss."""
+        return min(self.task.rates, key=lambda rate: final_loss(self.history(TUNED, seed, rate)))
+
+    def history(self, contender: str, seed: int, rate: float | None = None) -> History:
+        """The training and held-out loss, from step 0 on."""
+        path = self._folder / f"{contender}-steps{self.task.steps}-rate{rate}-seed{seed}.json"
+        if not path.exists():
+            write_json(path, self._train(contender, seed, rate))
+        history: History = json.loads(path.read_text())
+        return history
+
+    def _train(self, contender: str, seed: int, rate: float | None) -> History:
+        task, problem = self.task, self.problem
+        train, held_out = (self._on_device(rows) for rows in (problem.train, problem.held_out))
+        seed_everything(seed)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Projecting on")
+            training = Training(
+                problem.make_model(),
+                lambda model: make_contender(
+                    contender, weight_groups(model, task.constraint), task.steps, rate, problem.floor
+                ),
+                Settings(task.steps, task.batch_size, evaluate_every=max(30, task.steps // 12)),
+                device=self._device,
+                seed=seed,
+            )
+
+        def loss(model: nn.Module, indices: Tensor | slice, rows: Rows = train) -> Tensor:
+            return problem.criterion(model(rows[0][indices]), rows[1][indices])
+
+        def evaluate(model: nn.Module) -> dict[str, float]:
+            first = slice(problem.measured)
+            measured = {"train": float(loss(model, first)), "held_out": float(loss(model, first, held_out))}
+            if isinstance(optimizer := training.method.optimizer, LocalLMO) and optimizer.stats:
+                measured["f_star"] = optimizer.stats.f_star
+            return measured
+
+        start = {"step": 0, **training.evaluate(evaluate)}
+        try:
+            return [start, *training.run(loss, len(train[0]), evaluate)]
+        except torch.linalg.LinAlgError:  # A baseline that has diverged cannot be projected.
+            return [start, {"step": task.steps, "train": math.inf, "held_out": math.inf}]
+
+    def _on_device(self, rows: Rows) -> Rows:
+        return rows[0].to(self._device), rows[1].to(self._device)
+
+
+def final_loss(history: History, split: str = "train") -> float:
+    return math.inf if math.isnan(loss := history[-1][split]) else loss
