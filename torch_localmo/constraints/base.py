@@ -15,6 +15,10 @@ from .precision import HALF_DTYPES, widen
 BOUNDARY_TOLERANCE = 1e-4
 
 
+class EmptySetError(ValueError):
+    """A projection found that its set holds no point."""
+
+
 class Constraint(ABC):
     """A closed convex set. It applies to each tensor of its group separately.
 

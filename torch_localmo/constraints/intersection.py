@@ -5,7 +5,8 @@ from collections.abc import Iterable, Mapping
 import torch
 from torch import Tensor
 
-from .base import Constraint, checked
+from .base import Constraint, EmptySetError, checked
+from .polyhedron import Polyhedron
 from .precision import as_double
 from .registry import ConstraintLike, make_constraint, register_constraint
 from .splitting import project_by_splitting
@@ -15,8 +16,8 @@ from .splitting import project_by_splitting
 class Intersection(Constraint):
     """The points that lie in each of `sets`.
 
-    The projection is iterative, and costs tens to hundreds of its members' projections when two or
-    more of them are active.
+    Boxes, slabs and halfspaces are projected on exactly, in a few Newton steps. With any other member
+    the projection is iterative, and costs hundreds of the members' projections when two are active.
     """
 
     def __init__(self, sets: Iterable[ConstraintLike]) -> None:
@@ -30,15 +31,13 @@ class Intersection(Constraint):
 
     @checked
     def project(self, x: Tensor) -> Tensor:
-        point = as_double(x)
-        rounding = max(torch.finfo(x.dtype).eps, 1e-12)
-        if self._holds(point, rounding):
-            return x.clone()
-        # If one member's nearest point lies in all the others, it is the answer.
-        for member in self.sets:
-            if self._holds(nearest := member.project(point), 1e-14):
-                return nearest.to(x)
-        return project_by_splitting(point, self.sets).to(x)
+        try:
+            return self._nearest(as_double(x.detach()), max(torch.finfo(x.dtype).eps, 1e-12)).to(x, copy=True)
+        except EmptySetError:
+            names = ", ".join(type(member).__name__ for member in self.sets)
+            raise EmptySetError(
+                f"The intersection of {names} is empty for shape {tuple(x.shape)}. Enlarge one of its sets."
+            ) from None
 
     def violation(self, x: Tensor) -> float:
         """The largest of the members' violations."""
@@ -54,6 +53,18 @@ class Intersection(Constraint):
     def boundary_fraction(self, x: Tensor) -> float:
         """The largest of the members' shares."""
         return max(member.boundary_fraction(x) for member in self.sets)
+
+    def _nearest(self, x: Tensor, rounding: float) -> Tensor:
+        polyhedron = Polyhedron.of(self.sets, x.shape)
+        if polyhedron is not None and (flat := polyhedron.project(x.cpu().numpy().ravel())) is not None:
+            return torch.from_numpy(flat).view(x.shape)
+        if self._holds(x, rounding):
+            return x
+        # If one member's nearest point lies in all the others, it is the answer.
+        for member in self.sets:
+            if self._holds(nearest := member.project(x), 1e-14):
+                return nearest
+        return project_by_splitting(x, self.sets)
 
     def _holds(self, x: Tensor, tolerance: float) -> bool:
         return all((member.project(x) - x).norm() <= tolerance * x.norm() for member in self.sets)

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .base import Constraint
+from .base import Constraint, EmptySetError
 
 _TOLERANCE = 1e-13
 _MAX_ITERATIONS = 5000
@@ -37,10 +37,7 @@ def project_by_splitting(x: Tensor, sets: Sequence[Constraint]) -> Tensor:
                 penalty *= change
                 duals /= change
     if disagreement > 1e-4 * size:
-        raise ValueError(
-            f"The intersection of {list(sets)} is empty for shape {tuple(x.shape)}: its sets stay "
-            f"about {disagreement:.2g} apart. Enlarge one of them."
-        )
+        raise EmptySetError
     if disagreement > 1e-8 * size:
         warnings.warn(f"The sets of {list(sets)} barely meet, so the projection is inexact.", stacklevel=2)
     return _sweep(z, sets)

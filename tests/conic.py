@@ -1,0 +1,84 @@
+"""The sets as CVXPY constraints: a reference that shares no arithmetic with the library."""
+
+import math
+import warnings
+
+import cvxpy as cp
+import numpy as np
+import torch
+
+from torch_localmo import Box, Intersection, L1Ball, L2Ball, NuclearBall, Simplex, Slab, SpectralBall
+
+
+def inside(constraint, z, shape):
+    """The conditions under which the flat variable `z`, read in `shape`, lies in the set."""
+    rows = cp.reshape(z, (shape[0], math.prod(shape[1:])), order="C")
+    match constraint:
+        case None:
+            return []
+        case Box():
+            low, high = (np.broadcast_to(bound, shape).ravel() for bound in (constraint.low, constraint.high))
+            return _between(low, z, high)
+        case Slab():
+            value = flat(constraint.normal)[None] @ z
+            return _between(np.array([constraint.low]), value, np.array([constraint.high]))
+        case L2Ball(per_row=True):
+            return [cp.norm(rows, 2, axis=1) <= constraint.radius]
+        case L2Ball():
+            return [cp.norm(z, 2) <= constraint.radius]
+        case L1Ball():
+            return [cp.norm(z, 1) <= constraint.radius]
+        case Simplex():
+            return [z >= 0, cp.sum(z) == constraint.total]
+        case SpectralBall():
+            area = math.prod(shape[2:]) if constraint.conv == "operator" else 1
+            return [cp.sigma_max(rows) * math.sqrt(area) <= constraint.radius]
+        case NuclearBall():
+            return [cp.normNuc(rows) <= constraint.radius]
+        case Intersection():
+            return [condition for member in constraint.sets for condition in inside(member, z, shape)]
+    return constraint.conic(z)
+
+
+def project(x, constraint):
+    z = cp.Variable(x.numel())
+    return _solve(cp.sum_squares(z - flat(x)), inside(constraint, z, x.shape), z).view(x.shape)
+
+
+def local_lmo(xs, grads, radius, constraints):
+    """The Local LMO step over the product of the sets, as one flat tensor. The radius may be infinite."""
+    z, conditions = _product(xs, constraints)
+    if radius < math.inf:
+        conditions.append(cp.norm(z - flat(*xs)) <= radius)
+    return _solve(flat(*grads) @ z, conditions, z)
+
+
+def project_on_cut(xs, grads, depth, constraints):
+    z, conditions = _product(xs, constraints)
+    x, grad = flat(*xs), flat(*grads)
+    return _solve(cp.sum_squares(z - x), [*conditions, grad @ (x - z) >= depth * np.linalg.norm(grad)], z)
+
+
+def flat(*tensors):
+    return torch.cat([tensor.detach().double().flatten() for tensor in tensors]).numpy()
+
+
+def _between(low, values, high):
+    sides = [(1, high), (-1, -low)]
+    return [sign * values[mask] <= bound[mask] for sign, bound in sides if (mask := np.isfinite(bound)).any()]
+
+
+def _product(xs, constraints):
+    parts = [cp.Variable(x.numel()) for x in xs]
+    conditions = [inside(c, z, x.shape) for c, z, x in zip(constraints, parts, xs, strict=True)]
+    return cp.hstack(parts), [condition for group in conditions for condition in group]
+
+
+def _solve(objective, conditions, z):
+    """The minimiser, or None if the conditions cannot be met."""
+    problem = cp.Problem(cp.Minimize(objective), conditions)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")  # An inaccurate reference proves nothing.
+        # An interior-point solver finds the value to 1e-12, but on a curved set the point only to 1e-6.
+        problem.solve(cp.SCS, eps=1e-11, max_iters=200_000)
+    return None if problem.status == cp.INFEASIBLE else torch.from_numpy(z.value)
