@@ -1,0 +1,141 @@
+"""Newton steps that make the hard decisions on the training rows meet the bound.
+
+A cell selects between `fewest` and `most` rows if its logit of rank `fewest` is positive and the one after
+rank `most` is not. Unlike a rate, a ranked logit is continuous in the weights. Each step linearises those
+logits, and takes the shortest move inside the groups' sets that gives them the right signs.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from ._network import Network
+from ._rates import Rates
+from ._rows import Floats, Integers
+from ._windows import attainable_tops, cheapest_top, count_range
+
+# No decision that the bound rests on may be closer to a tie, or another batch size could round it away.
+_MARGIN = 1e-4
+_STEPS = 60
+_LONGEST_SHIFT = 1.0
+_DAMPING = 1e-3
+
+
+class BoundNotMetError(RuntimeError):
+    """No weights were found that meet the bound on the training rows and lie in their sets."""
+
+
+class _Demand(NamedTuple):
+    """`sign` times the mean logit of `rows` must rise by `shift` or more."""
+
+    rows: Integers
+    sign: int
+    shift: float
+
+
+def meet_bound(network: Network, rates: Rates, logits: Floats) -> Floats | None:
+    """Move the weights until the bound holds and return the new logits, or leave them and return None."""
+    if _holds(rates, logits):
+        return logits
+    start, result = network.weights(), None
+    try:
+        for tops in _attempts(rates, logits):
+            network.move_to(start, project=False)
+            if (result := _descend(network, rates, logits, tops)) is not None:
+                break
+    finally:
+        if result is None:
+            network.move_to(start, project=False)
+    return result
+
+
+def _holds(rates: Rates, logits: Floats) -> bool:
+    return rates.hold(rates.measure(logits > _MARGIN), rates.measure(logits > -_MARGIN))
+
+
+def _attempts(rates: Rates, logits: Floats) -> Iterator[list[Floats]]:
+    """The windows open to each family: all of them, then ones ever closer to a single decision."""
+    tops = [attainable_tops(rates, family) for family in rates.families]
+    yield tops
+    upwards = rates.is_ratio or (logits > 0).mean() > 0.5
+    yield [np.array([1.0 if upwards else rates.width])] * len(tops)
+    yield [np.array([0.0 if not upwards else (1 + rates.width) / max(rates.ratio, 1e-9)])] * len(tops)
+
+
+def _descend(network: Network, rates: Rates, logits: Floats, tops: Sequence[Floats]) -> Floats | None:
+    members = np.split(
+        np.argsort(rates.cells, kind="stable")[-rates.sizes.sum() :], rates.sizes.cumsum()[:-1]
+    )
+    for step in range(_STEPS):
+        # Aim just inside the window at first, and further inside after each miss.
+        caution = min(0.4, 0.02 * 1.3**step)
+        demands = []
+        for family, candidates in zip(rates.families, tops, strict=True):
+            ranked = [rows[np.argsort(-logits[rows], kind="stable")] for rows in members[family]]
+            top = cheapest_top(rates, candidates, [logits[rows] for rows in ranked])
+            for rows in ranked:
+                fewest, most = map(int, count_range(rates, np.asarray(top), len(rows)))
+                demands += _demands(rows, logits[rows], fewest, min(most, len(rows)), caution)
+        if not demands:
+            return None
+        _newton_step(network, demands)
+        logits = network.logits()
+        if not np.isfinite(logits).all():
+            return None
+        if _holds(rates, logits):
+            return logits
+    return None
+
+
+def _demands(rows: Integers, logits: Floats, fewest: int, most: int, caution: float) -> Iterator[_Demand]:
+    """What one cell needs. Its rows come in the order of falling logits."""
+    spare, selected = most - fewest, np.count_nonzero(logits > 0)
+    inset = int(caution * spare)
+    edges = [(1, fewest + inset - 1)] if fewest > 0 else []
+    edges += [(-1, most - inset)] if most < len(rows) else []
+    for sign, rank in edges:
+        # The rows around the rank stand in for it, since they trade places as the weights move.
+        missing = max(0, rank + 1 - selected if sign > 0 else selected - rank)
+        reach = min(max(missing - 1, spare // 2), 256)
+        clearance = 2 * _MARGIN + caution * min(_LONGEST_SHIFT, 1 / len(rows))
+        shift = min(clearance - sign * logits[rank], _LONGEST_SHIFT)
+        yield _Demand(rows[max(0, rank - reach) : rank + reach + 1], sign, shift)
+
+
+def _newton_step(network: Network, demands: Sequence[_Demand]) -> None:
+    jacobian = torch.stack([demand.sign * network.gradient(demand.rows) for demand in demands])
+    gram = (jacobian @ jacobian.T).cpu().double().numpy()
+    # Damping keeps the step finite where demands contradict each other.
+    damped = gram + np.diag(_DAMPING * gram.diagonal() + 1e-12)
+    wanted = np.array([demand.shift for demand in demands])
+    start, lost = network.weights(), np.zeros(len(demands))
+    # The projection takes back part of the move. Ask again for what it took.
+    for _ in range(5):
+        multipliers = _solve_dual(damped, wanted + lost)
+        network.move_to(start + torch.from_numpy(multipliers).to(jacobian) @ jacobian)
+        before, lost = lost, gram @ multipliers - (jacobian @ (network.weights() - start)).cpu().numpy()
+        if np.abs(lost - before).max() < 0.05 * wanted.max():
+            break
+
+
+def _solve_dual(gram: Floats, wanted: Floats) -> Floats:
+    """Minimise `λᵀ gram λ / 2 - wantedᵀ λ` over `λ >= 0`, by an active set."""
+    multipliers, active = np.zeros_like(wanted), wanted > 0
+    for _ in range(4 * len(wanted)):
+        goal = np.zeros_like(wanted)
+        goal[active] = np.linalg.solve(gram[np.ix_(active, active)], wanted[active])
+        if (blocked := goal < 0).any():
+            shares = np.full_like(goal, math.inf)
+            shares[blocked] = multipliers[blocked] / (multipliers - goal)[blocked]
+            multipliers += shares.min() * (goal - multipliers)
+            active &= shares > shares.min()
+            continue
+        multipliers = goal
+        unmet = ~active & (wanted - gram @ multipliers > 1e-9)
+        if not unmet.any():
+            break
+        active |= unmet
+    return multipliers

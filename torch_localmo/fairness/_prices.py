@@ -1,0 +1,72 @@
+"""The Lagrange multipliers of a rate constraint, by the method of multipliers on running rates.
+
+A cell's multiplier is kept per row, as the price of selecting that row. A price of 1 moves the decision
+about as far in any cell of any table, which is why one step size serves them all.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ._rates import Rates
+from ._rows import Floats
+
+# A running rate remembers this many of its cell's rows, or one pass over the cell, or this many steps.
+_MEMORY_ROWS = 1000
+_MEMORY_STEPS = 5
+# The price added for a unit of violation: for good in the span of that memory, and for as long as it lasts.
+_INTEGRAL_GAIN = 1.0
+_PROPORTIONAL_GAIN = 4.0
+# No cell may pull harder than this many times the loss, even if its bound is out of reach.
+_LARGEST_MULTIPLIER = 10.0
+
+
+class Prices(NamedTuple):
+    """One entry for each cell."""
+
+    selected: Floats  # Running counts, whose ratio is the running rate
+    seen: Floats
+    settled: Floats  # The multipliers
+    charged: Floats  # The multipliers plus the augmentation, which damps their swings
+
+    @classmethod
+    def zero(cls, rates: Rates) -> "Prices":
+        return cls(*np.zeros((4, len(rates.sizes))))
+
+
+def update_prices(prices: Prices, rates: Rates, selected: Floats, seen: Floats, rows: float) -> Prices:
+    """Take in one step's counts for each cell, out of `rows` rows in all."""
+    shares = rates.sizes / len(rates.cells)
+    # Time passes at a cell's expected pace, so a batch that lacks it is nothing special.
+    pace = np.minimum(rows * shares / np.minimum(rates.sizes, _MEMORY_ROWS), 1 / _MEMORY_STEPS)
+    selected, seen = (1 - pace) * prices.selected + selected, (1 - pace) * prices.seen + seen
+    running = selected / np.maximum(seen, 1e-300)
+    # High prices move in proportion, so that a cell that is hard to reach is reached soon enough.
+    gain = np.maximum(1.0, np.abs(prices.settled))
+    limit = _LARGEST_MULTIPLIER / shares
+    settled, charged = prices.settled.copy(), prices.settled.copy()
+    for family in rates.families:
+        cells = family.start + np.flatnonzero(seen[family])
+        if len(cells) < 2:
+            continue
+        for result, size in (settled, _INTEGRAL_GAIN * pace), (charged, _PROPORTIONAL_GAIN):
+            result[cells] = _ascend(
+                rates, settled[cells], (size * gain)[cells], running[cells], shares[cells]
+            )
+    return Prices(selected, seen, settled.clip(-limit, limit), charged.clip(-limit, limit))
+
+
+def _ascend(rates: Rates, prices: Floats, size: Floats, running: Floats, shares: Floats) -> Floats:
+    """A proximal step on the dual. The window settles where the pulls on its two edges balance."""
+    reach = running + prices / size
+    if rates.ratio == 0:
+        return np.zeros_like(prices)
+
+    def moved(top: Floats) -> tuple[Floats, Floats]:
+        return size * np.maximum(reach - top, 0), size * np.minimum(reach - rates.bottom(top), 0)
+
+    # The imbalance falls as the window rises, and is linear between these tops.
+    tops = np.sort(np.concatenate([reach, (reach + rates.width) / rates.ratio]))
+    above, below = moved(tops[:, None])
+    above, below = moved(np.asarray(np.interp(0.0, -(above + rates.ratio * below) @ shares, tops)))
+    return above + below
