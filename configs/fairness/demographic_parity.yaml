@@ -1,2 +1,2 @@
 name: demographic_parity
-bound: 0.05
+bound: 0.05 # The largest difference between two groups' selection rates

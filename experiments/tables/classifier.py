@@ -67,12 +67,14 @@ class Classifier:
         except (AttributeError, KeyError, RuntimeError, TypeError, ValueError) as error:
             raise InputError(f"The classifier in {path.name} is damaged. Train it again.") from error
 
+    @torch.no_grad()
+    def logits(self, features: torch.Tensor) -> torch.Tensor:
+        return torch.cat([self.network(batch) for batch in features.split(65_536)]).squeeze(1)
+
     def predict(self, path: str | Path, options: ReadOptions | None = None) -> Predictions:
         """Score every row of a table. It needs the feature columns only, in any order."""
         table = read_table(path, options, expect=[encoder.column for encoder in self.preprocessing.encoders])
         features, feature_notes = self.preprocessing.transform(table)
-        with torch.no_grad():
-            logits = torch.cat([self.network(batch) for batch in features.split(65_536)]).squeeze(1)
         labels, label_notes = self._labels(table)
         groups, group_names = np.full(len(table), -1), tuple[str, ...]()
         if all(table.find(attribute.column) for attribute in self.sensitive):
@@ -80,7 +82,7 @@ class Classifier:
         meaning = f"Prediction 1 is {quote(self.label.positive)} and 0 is {quote(self.label.negative)}."
         return Predictions(
             row=torch.arange(len(table)),
-            logits=logits,
+            logits=self.logits(features),
             labels=torch.from_numpy(labels).float(),
             groups=torch.from_numpy(groups),
             group_names=group_names,

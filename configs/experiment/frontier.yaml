@@ -1,0 +1,5 @@
+# @package _global_
+experiment:
+  name: frontier
+  bounds: null # null spreads `points` bounds between the unconstrained model's gap and parity
+  points: 6

@@ -1,0 +1,1 @@
+name: null # No bound: the run only measures the gaps.

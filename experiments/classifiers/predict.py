@@ -1,0 +1,33 @@
+"""experiment=predict: a saved classifier's decisions on new rows."""
+
+from dataclasses import asdict, fields
+from pathlib import Path
+
+from ..errors import InputError
+from ..run import Run
+from ..tables import Classifier, ReadOptions, evaluate, write_predictions
+
+
+def run(run: Run) -> None:
+    saved, data = run.section("experiment")["classifier"], run.section("data")
+    if saved is None:
+        raise InputError("Set experiment.classifier to a run's output folder, or to its classifier.pt.")
+    if data.get("path") is None:
+        raise InputError("Set data.path to the table of new rows.")
+    path = Path(str(saved)).expanduser()
+    classifier = Classifier.load(path / "classifier.pt" if path.is_dir() else path)
+    options = ReadOptions(**{option.name: data[option.name] for option in fields(ReadOptions)})
+    predictions = classifier.predict(data["path"], options)
+    if not run.is_first:
+        return
+    write_predictions(run.folder / "predictions.csv", predictions)
+    for note in predictions.notes:
+        run.say(note)
+
+    headline = {"rows": len(predictions.row), "selection_rate": float(predictions.decisions.double().mean())}
+    labelled = evaluate(predictions).get("new")
+    if labelled is not None:
+        estimates = {"accuracy": labelled.overall.accuracy, **labelled.gaps}
+        headline |= {name: estimate.value for name, estimate in estimates.items() if estimate}
+    run.show_table([key.replace("_", " ") for key in headline], [list(headline.values())], digits=".4f")
+    run.finish({**headline, "notes": predictions.notes, "labelled": labelled and asdict(labelled)}, headline)
