@@ -6,7 +6,7 @@ place that `torch.load(weights_only=True)`, `torch.distributed.checkpoint` and A
 
 import copy
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,19 +18,37 @@ from .constraints.registry import describe
 
 FORMAT_VERSION = 1
 
+# Live groups carry these too, because a flattened distributed checkpoint restores only their keys.
+SAVED_KEYS = {"format_version": FORMAT_VERSION, "run": None}
+
 
 def encode_groups(groups: Sequence[Group], run: dict[str, Any]) -> list[Group]:
-    encoded = [
-        {**g, "constraint": _encode(g["constraint"]), "format_version": FORMAT_VERSION} for g in groups
-    ]
-    encoded[0]["run"] = copy.deepcopy(run)
+    encoded = [{**group, "constraint": _encode_set(group["constraint"]), **SAVED_KEYS} for group in groups]
+    # A distributed checkpoint restores a tuple whole, but of a dict only the keys that it expects.
+    encoded[0]["run"] = (copy.deepcopy(run),)
     return encoded
 
 
-def decode_groups(saved: Sequence[Group], live: Sequence[Group]) -> tuple[list[Group], dict[str, Any]]:
+class Decoded(NamedTuple):
+    groups: list[Group]
+    state: dict[Tensor, dict[str, Any]]
+    run: dict[str, Any]
+    estimator: dict[str, Any]
+
+
+def decode(state_dict: dict[str, Any], live: Sequence[Group], estimator_class: str) -> Decoded:
+    """Unpack a saved state, or refuse it if it does not fit the optimizer whose groups are `live`."""
+    groups, run = _decode_groups(state_dict.get("param_groups", []), live)
+    estimator = run.pop("estimator")
+    if estimator["class"] != estimator_class:
+        raise ValueError(f"The state was saved with estimator={estimator['class']}(...). Pass the same.")
+    return Decoded(groups, _decode_state(state_dict, live), run, estimator["state"])
+
+
+def _decode_groups(saved: Sequence[Group], live: Sequence[Group]) -> tuple[list[Group], dict[str, Any]]:
     """The groups with their sets rebuilt, and the run's state."""
     version = saved[0].get("format_version") if saved else None
-    if version is None or "run" not in saved[0]:
+    if version is None:
         raise ValueError(
             "This state was not saved by LocalLMO. Load only the weights, and start a new optimizer."
         )
@@ -46,14 +64,13 @@ def decode_groups(saved: Sequence[Group], live: Sequence[Group]) -> tuple[list[G
             "Build the optimizer as it was built for the saved run."
         )
     groups = [
-        {key: value for key, value in group.items() if key not in ("run", "format_version")}
-        | {"constraint": _decode(group["constraint"], own["constraint"])}
+        {**group, "constraint": _decode_set(group["constraint"], own["constraint"]), **SAVED_KEYS}
         for group, own in zip(saved, live, strict=True)
     ]
-    return groups, copy.deepcopy(saved[0]["run"])
+    return groups, copy.deepcopy(saved[0]["run"][0])
 
 
-def decode_state(state_dict: dict[str, Any], live: Sequence[Group]) -> dict[Tensor, dict[str, Any]]:
+def _decode_state(state_dict: dict[str, Any], live: Sequence[Group]) -> dict[Tensor, dict[str, Any]]:
     """Copy each parameter's state. torch's own loader would alias it, and round it to 16-bit weights."""
     state = {}
     for saved, own in zip(state_dict["param_groups"], live, strict=True):
@@ -72,17 +89,17 @@ def decode_state(state_dict: dict[str, Any], live: Sequence[Group]) -> dict[Tens
     return state
 
 
-def _encode(constraint: Constraint | None) -> dict[str, Any] | None:
+def _encode_set(constraint: Constraint | None) -> dict[str, Any] | None:
     if constraint is None:
         return None
     return describe(constraint) or {"name": None, "class": type(constraint).__name__}
 
 
-def _decode(saved: dict[str, Any] | None, own: Constraint | None) -> Constraint | None:
+def _decode_set(saved: dict[str, Any] | None, own: Constraint | None) -> Constraint | None:
     """The saved set wins, like any saved option. One that was not stored must come from the caller."""
     if saved is None:
         return None
-    if _same(saved, _encode(own)):
+    if _same(saved, _encode_set(own)):
         return own
     if saved["name"] not in available_constraints():
         name = saved.get("class", saved["name"])

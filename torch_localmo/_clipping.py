@@ -4,8 +4,6 @@ Clipping shrinks the gradient and not the loss, so a Polyak step would grow by t
 undo that, a few gradient entries are copied when `backward` ends, and compared at the step.
 """
 
-import math
-import warnings
 import weakref
 from collections.abc import Sequence
 
@@ -13,12 +11,12 @@ import torch
 from torch import Tensor
 from torch.autograd import Variable
 
+from ._callers import warn
 from ._distributed import local
 from .constraints.precision import widest_dtype
 
 _WITNESSES = 3
 _ENTRIES = 64
-_SUSPICIOUS = 1e-4
 
 
 class GradientSample:
@@ -34,12 +32,12 @@ class GradientSample:
             weakref.finalize(self, handle.remove)
 
     def products(self) -> list[Tensor]:
-        """`<before, before>`, `<before, now>` and `<now, now>`, or nothing if there is no sample."""
+        """`<before, now>` and `<now, now>`, or nothing if there is no sample."""
         before, self._before = self._before, None
         now = None if before is None else self._read()
         if before is None or now is None or now.shape != before.shape:
             return []
-        return [before @ before, before @ now, now @ now]
+        return [before @ now, now @ now]
 
     def _schedule(self) -> None:
         # Queued twice, it runs after the callbacks in which DDP and FSDP finish their reductions.
@@ -53,39 +51,37 @@ class GradientSample:
 
     @torch.no_grad()
     def _read(self) -> Tensor | None:
-        grads = [local(p.grad) for p in self._witnesses if p.grad is not None and not p.grad.is_sparse]
+        grads = [p.grad for p in self._witnesses if p.grad is not None]
         if not grads:
             return None
         device = grads[0].device
-        return torch.cat([g.reshape(-1)[:_ENTRIES].to(device) for g in grads]).to(widest_dtype(device))
+        return torch.cat([_spread_entries(g).to(device) for g in grads]).to(widest_dtype(device))
+
+
+def _spread_entries(grad: Tensor) -> Tensor:
+    entries = (grad._values() if grad.is_sparse else local(grad)).reshape(-1)
+    # An odd stride does not stay in one column of a matrix whose width is a power of two.
+    return entries[:: len(entries) // _ENTRIES | 1]
 
 
 def _nothing() -> None:
     """What a hook does once its optimizer is gone."""
 
 
-def clipping_factor(products: Sequence[float], loss_scale: float | None) -> tuple[float, float | None]:
-    """By what factor the gradient was clipped, and the loss scale as far as it is known.
-
-    Args:
-        products: From `GradientSample.products`.
-        loss_scale: None without a `GradScaler`; 0 if there is one but its scale was never seen.
-    """
-    before, mixed, now = products
-    if not (mixed > 0 and mixed**2 >= (1 - 1e-4) * before * now):
-        return 1.0, loss_scale  # It was not simply rescaled.
-    divisor = before / mixed
-    if loss_scale is None:
-        # A whole number is an average over microbatches or tokens, which the loss shares.
-        if abs(divisor - round(divisor)) <= 3e-7 * divisor:
-            return 1.0, None
-        if divisor * _SUSPICIOUS > 1:
-            warnings.warn(
-                "The gradient shrank more than 10,000-fold after backward(), which LocalLMO takes for "
-                "clipping. If you also rescale it, call optimizer.record_grad_norm(clip_grad_norm_(...)).",
-                stacklevel=2,
-            )
-        return min(1.0, 1 / divisor), None
-    if math.frexp(divisor)[0] == 0.5:
-        return 1.0, divisor  # Exactly a power of two: unscaled, and not clipped.
-    return (min(1.0, loss_scale / divisor) if loss_scale else 1.0), loss_scale
+def clipping_factor(products: Sequence[float], loss_scale: float) -> float:
+    """By what factor the gradient was clipped, from `GradientSample.products` and a `GradScaler`'s scale."""
+    mixed, now = products
+    if not (mixed > 0 and now > 0):
+        return 1.0
+    # How much faster the loss falls along the new gradient than that gradient claims. This is exact
+    # for clipping by norm, an estimate for clipping by value, and 1 for a mask or a mean over ranks.
+    divisor = mixed / now / loss_scale
+    # A whole number is an average over microbatches or tokens, which the loss shares.
+    if abs(divisor - round(divisor)) <= 3e-7 * divisor:
+        return 1.0
+    if divisor > 1e4:
+        warn(
+            "The gradient shrank more than 10,000-fold after backward(), which LocalLMO takes for "
+            "clipping. If you also rescale it, call optimizer.record_grad_norm(clip_grad_norm_(...))."
+        )
+    return min(1.0, 1 / divisor)

@@ -37,6 +37,29 @@ class Ranks:
         dist.all_reduce(totals, group=self.group)
         return totals.tolist()
 
+    def call_roll(self, device: torch.device) -> None:
+        """Fail if a rank has run out of inputs under `join()`, where any other collective would hang."""
+        # Such a rank waits in a collective of just this shape, and adds nothing to it.
+        present = torch.ones(1, device=device)
+        dist.all_reduce(present, group=self.group)
+        if present.item() < self.count:
+            raise RuntimeError(
+                "A rank has run out of inputs, and LocalLMO needs every rank's loss. Give all ranks the "
+                "same number of batches, as DistributedSampler does, or stop them together with "
+                "join(throw_on_early_termination=True)."
+            )
+
+    def check_shards(self, params: Sequence[Tensor]) -> None:
+        for shards in {shard_count(param) for param in params}:
+            if self.count % shards:
+                raise ValueError(
+                    f"A parameter is sharded over {shards} ranks, but LocalLMO works with {self.count}. "
+                    "Keep average_loss=True, with a process_group that holds all of the shards."
+                )
+
+    def __deepcopy__(self, _: object) -> "Ranks":
+        return self  # A process group cannot be copied.
+
 
 def read_scalars(scalars: Sequence[Tensor]) -> list[float]:
     """Bring many 0-d tensors to the host in one round trip."""

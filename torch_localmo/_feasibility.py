@@ -1,11 +1,11 @@
 """Bringing parameters into their sets when their group is added."""
 
-import warnings
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
+from ._callers import warn
 from ._distributed import is_sharded, local, shard_like, whole
 from ._layout import Group, is_box, own_shard
 from .constraints import Constraint
@@ -26,16 +26,15 @@ def project_groups(groups: Sequence[Group]) -> None:
             continue
         furthest = 0.0
         for param in group["params"]:
-            if param.is_meta:
+            if param.is_meta or not (param.requires_grad or _could_be_trained(constraint, param)):
                 continue
             current, nearest = _nearest(constraint, param)
             if nearest is current:
                 continue
             if not param.requires_grad:
-                warnings.warn(
+                warn(
                     f"A frozen tensor of shape {tuple(param.shape)} lies outside {constraint!r}. "
-                    "It stays as it is until it is trained.",
-                    stacklevel=3,
+                    "It stays as it is until it is trained."
                 )
                 continue
             before, after = widen(current), widen(nearest)
@@ -44,13 +43,20 @@ def project_groups(groups: Sequence[Group]) -> None:
             )
             moves.append((param, nearest if is_box(constraint) else local(shard_like(nearest, param))))
         if furthest > _FAR:
-            warnings.warn(
+            warn(
                 f"Projecting on {constraint!r} moved a tensor by {furthest:.0%} of its norm. If its values "
-                "mattered, as pretrained ones do, choose a larger set.",
-                stacklevel=3,
+                "mattered, as pretrained ones do, choose a larger set."
             )
     for param, nearest in moves:
         local(param).copy_(nearest)
+
+
+def _could_be_trained(constraint: Constraint, frozen: Tensor) -> bool:
+    try:
+        constraint.check(frozen)
+    except ValueError:
+        return False
+    return frozen.is_floating_point()
 
 
 def _nearest(constraint: Constraint, param: Tensor) -> tuple[Tensor, Tensor]:

@@ -7,18 +7,20 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ._callers import warn
 from ._clipping import GradientSample
-from ._distributed import Ranks, local, read_scalars, shard_count, whole
+from ._distributed import Ranks, is_sharded, local, read_scalars, shard_count, whole
 from .constraints.precision import HALF_DTYPES
 
 
 class Reading(NamedTuple):
-    """The same on every rank."""
+    """The same on every rank, but for `moving`: the parameters whose gradient is not zero."""
 
     loss: float | None
     grad_norm: float
     unclipped_norm: float | None
     sample_products: list[float]
+    moving: list[Tensor]
 
     @property
     def finite(self) -> bool:
@@ -46,8 +48,9 @@ def take_reading(
     sample: GradientSample,
     ranks: Ranks,
 ) -> Reading:
-    """Read everything in one round trip to the device, and agree on it in one collective."""
-    grads = [param.grad for param in params if param.grad is not None]
+    """Read everything in one round trip to the device, and agree on it with the other ranks."""
+    used = [param for param in params if param.grad is not None]
+    grads = [param.grad for param in used if param.grad is not None]
     lists: list[Sequence[Tensor | float]] = [losses, unclipped_norms, sample.products(), _norms(grads)]
     read = iter(read_scalars([value for values in lists for value in values if isinstance(value, Tensor)]))
     loss_values, unclipped, products, norms = (
@@ -56,20 +59,32 @@ def take_reading(
     count = ranks.count
     shares = [shard_count(grad) / count for grad in grads] if count > 1 else [1.0] * len(grads)
     squared_norm = sum(norm * norm * share for norm, share in zip(norms, shares, strict=True))
+    replicated = count > 1 and not any(map(is_sharded, params))
+    if replicated:
+        ranks.call_roll(params[0].device)
     own = [
+        math.sqrt(squared_norm / count),
         sum(loss_values),
         bool(losses),
         sum(unclipped),
         len(unclipped),
         squared_norm,
-        *(products or [0.0] * 3),
+        *(products or [0.0, 0.0]),
     ]
-    loss, with_loss, norm, with_norm, squared_norm, *products = ranks.sum(own, params[0].device)
+    mean_norm, loss, with_loss, norm, with_norm, squared_norm, *products = ranks.sum(own, params[0].device)
+    # The mean of the ranks' norms equals their root mean square only if they are all the same.
+    if replicated and mean_norm**2 < (1 - 1e-4) * squared_norm:
+        warn(
+            "The ranks hold different gradients, yet LocalLMO averages their losses. If they train "
+            "separate models, pass average_loss=False or a process_group. If they share one, wrap it in "
+            "DistributedDataParallel, and give every rank's optimizer all of its parameters."
+        )
     return Reading(
         loss / with_loss if with_loss else None,
         math.sqrt(squared_norm),
         norm / with_norm if with_norm else None,
         products,
+        [param for param, size in zip(used, norms, strict=True) if size > 0],
     )
 
 

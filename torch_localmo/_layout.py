@@ -139,7 +139,7 @@ def _fingerprint(groups: Sequence[Group], state: State) -> list[object]:
         marks.append(id(group["constraint"]))
         for param in group["params"]:
             mean = state[param].get("exp_avg") if param in state else None
-            marks.append((id(param), id(mean), param.requires_grad, param.dtype, param.device))
+            marks.append((id(param), id(mean), param.shape, param.requires_grad, param.dtype, param.device))
     return marks
 
 

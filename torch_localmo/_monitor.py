@@ -22,8 +22,10 @@ _CHARTS = {
 def step_scalars(optimizer: LocalLMO) -> dict[str, float]:
     """The last step's statistics, by their TensorBoard tags."""
     stats = optimizer.stats
-    if stats is None or stats.skipped:
+    if stats is None:
         return {}
+    if stats.skipped:
+        return {"step/skipped": 1.0}
     return {
         "loss/loss": stats.loss,
         "loss/f_star": stats.f_star,
@@ -87,6 +89,7 @@ class TensorBoardMonitor:
                 _open(log_dir) if log_dir is None or isinstance(log_dir, str | os.PathLike) else log_dir
             )
             self._writer.add_custom_scalars(_CHARTS)
+        self._last_step = optimizer._run.step  # A skipped step leaves the count as it was.
         self._hook = optimizer.register_step_post_hook(lambda *_: self._log())
 
     def close(self) -> None:
@@ -105,11 +108,12 @@ class TensorBoardMonitor:
     def _log(self) -> None:
         optimizer, scalars = self._optimizer, {}
         step = optimizer._run.step
-        if (step - 1) % self._every == 0:
+        if (step - 1) % self._every == 0 or step == self._last_step:
             scalars.update(step_scalars(optimizer))
         # Measuring sharded weights is a collective, in which the silent ranks must take part.
         if (step - 1) % self._sets_every == 0 and (self._writer or any(map(is_sharded, optimizer._params()))):
             scalars.update(set_scalars(optimizer))
+        self._last_step = step
         if self._writer is not None:
             for tag, value in scalars.items():
                 self._writer.add_scalar(tag, value, step)

@@ -2,8 +2,9 @@
 
 import dataclasses
 import math
-import warnings
+import sys
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
@@ -11,7 +12,8 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from ._arc import ModelArc
-from ._checkpoint import decode_groups, decode_state, encode_groups
+from ._callers import is_last_microbatch, loss_scale_of, warn
+from ._checkpoint import SAVED_KEYS, Decoded, decode, encode_groups
 from ._clipping import GradientSample, clipping_factor
 from ._distributed import Ranks
 from ._estimate import FStarEstimator, RunningEstimate
@@ -28,6 +30,10 @@ _NO_LOSS = (
     "LocalLMO needs the loss: call optimizer.step(loss=loss), or step(closure), or record_loss(loss) for "
     "each microbatch after zero_grad(). With a GradScaler, call scaler.step(optimizer, loss=loss). "
     "Lightning and Hugging Face's Trainer have adapters in torch_localmo.integrations."
+)
+_PARTIAL_LOSS = (
+    "Under accumulate_grad_batches, Lightning hands over only the last microbatch's loss. Add "
+    "torch_localmo.integrations.lightning.LocalLMOCallback() to the Trainer's callbacks."
 )
 
 
@@ -92,15 +98,14 @@ class LocalLMO(torch.optim.Optimizer):
             "rule": rule,
             "radius_scale": radius_scale,
             "exact": _exact,
+            **SAVED_KEYS,
         }
         super().__init__(params, defaults)
         self._admit(self.param_groups)
         self._estimator = estimator or RunningEstimate()
         self._ranks = Ranks(process_group, average_loss)
         self._run = Run()
-        self._losses: list[Tensor | float] = []
-        self._unclipped_norms: list[Tensor | float] = []
-        self._scaler_has_stepped = False
+        self._forget_records()
         self._stats: StepStats | Callable[[], StepStats] | None = None
 
     @classmethod
@@ -141,17 +146,19 @@ class LocalLMO(torch.optim.Optimizer):
             self._stats = self._stats()
         return self._stats
 
+    @torch.compiler.disable  # type: ignore[untyped-decorator]
     def record_loss(self, loss: Tensor | float) -> None:
         """Add a microbatch's loss to the next step's. Pass what you call `backward` on, unscaled."""
-        if self._scaler_has_stepped:
-            self._forget_records()
+        self._forget_skipped_step()
         self._losses.append(as_scalar(loss, "loss"))
 
+    @torch.compiler.disable  # type: ignore[untyped-decorator]
     def record_grad_norm(self, norm: Tensor | float) -> None:
         """Tell the next step the gradient's norm before clipping, which `clip_grad_norm_` returns.
 
         Plain clipping is noticed without this. It is needed when the gradient is also rescaled.
         """
+        self._forget_skipped_step()
         self._unclipped_norms = [as_scalar(norm, "norm")]
 
     @torch.compiler.disable  # type: ignore[untyped-decorator]
@@ -168,39 +175,44 @@ class LocalLMO(torch.optim.Optimizer):
         if closure is not None:
             with torch.enable_grad():
                 result = closure()
-        with torch.no_grad():
+        if loss is None and not self._losses and result is not None and is_last_microbatch(closure):
+            raise RuntimeError(_PARTIAL_LOSS)
+        loss_scale = self._loss_scale or 1.0
+        with torch.no_grad(), self._full_precision():
             reading = self._read(loss, result)
             if reading.loss is None:
                 # A closure that returns nothing and leaves no gradient has skipped its batch.
                 if closure is None or reading.grad_norm != 0:
                     raise RuntimeError(_NO_LOSS)
             elif reading.finite:
-                self._take_step(reading, reading.loss)
+                self._take_step(reading, reading.loss, loss_scale)
             else:
                 self._skip_step(reading, reading.loss)
         return result
 
-    def _take_step(self, reading: Reading, loss: float) -> None:
+    def _take_step(self, reading: Reading, loss: float, loss_scale: float) -> None:
         layout = self._current_layout()
         blocks = layout.begin_step(self.param_groups, self.state)
         ranks = self._ranks if layout.sharded else Ranks(together=False)
         arc = ModelArc(blocks, ranks, self._params()[0].device, layout.only_boxes)
         self._run.step += 1
-        self._track_clipping(reading)
+        self._track_clipping(reading, loss_scale)
         options = self.param_groups[0]
         self._stats = take_step(arc, options, self._run, self._estimator, loss, reading.grad_norm)
 
-    def _track_clipping(self, reading: Reading) -> None:
+    def _track_clipping(self, reading: Reading, loss_scale: float) -> None:
         run, beta1 = self._run, float(self.param_groups[0]["betas"][0])
         if reading.unclipped_norm:
             factor = min(1.0, reading.grad_norm / reading.unclipped_norm)
         else:
-            factor, run.loss_scale = clipping_factor(reading.sample_products, run.loss_scale)
+            factor = clipping_factor(reading.sample_products, loss_scale)
+        if not any(reading.sample_products) and reading.moving:
+            self._sample = GradientSample(reading.moving)  # The sampled parameters are idle.
         run.clipping += (factor - run.clipping) * (1 - beta1) / (1 - beta1**run.step)
 
     def _skip_step(self, reading: Reading, loss: float) -> None:
         culprit = "gradient" if math.isfinite(loss) else "loss"
-        warnings.warn(f"LocalLMO skipped a step: the {culprit} is not finite.", RuntimeWarning, stacklevel=2)
+        warn(f"LocalLMO skipped a step: the {culprit} is not finite.", RuntimeWarning)
         f_star = math.nan if self.stats is None else self.stats.f_star
         self._stats = StepStats(
             step=self._run.step, loss=loss, f_star=f_star, grad_norm=reading.grad_norm, skipped=True
@@ -218,8 +230,21 @@ class LocalLMO(torch.optim.Optimizer):
         return take_reading(self._params(), losses, norms, self._sample, self._ranks)
 
     def _forget_records(self) -> None:
-        self._losses, self._unclipped_norms, self._scaler_has_stepped = [], [], False
+        self._losses: list[Tensor | float] = []
+        self._unclipped_norms: list[Tensor | float] = []
+        self._loss_scale: float | None = None
 
+    def _forget_skipped_step(self) -> None:
+        if self._loss_scale is not None:  # A GradScaler came to step, and found an overflow.
+            self._forget_records()
+
+    def _full_precision(self) -> AbstractContextManager[object]:
+        """Under the caller's autocast, projections would multiply in 16 bits and miss their sets."""
+        kind = next((param.device.type for param in self._params()), "cpu")
+        is_on = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
+        return torch.autocast(kind, enabled=False) if is_on else nullcontext()
+
+    @torch.compiler.disable  # type: ignore[untyped-decorator]
     def zero_grad(self, set_to_none: bool = True) -> None:
         """Reset the gradients, and the losses recorded with them."""
         self._forget_records()
@@ -227,10 +252,9 @@ class LocalLMO(torch.optim.Optimizer):
 
     @property
     def _step_supports_amp_scaling(self) -> bool:
-        # GradScaler asks this before each step, even one that it then skips. It is the only sign
-        # we get that gradients are scaled, and that what was recorded so far has been used up.
-        self._scaler_has_stepped = True
-        self._run.loss_scale = self._run.loss_scale or 0.0
+        # GradScaler asks this before each step, even one that it then skips. It is our only chance
+        # to learn its scale, without which unscaling cannot be told from clipping.
+        self._loss_scale = loss_scale_of(sys._getframe(1))
         return False
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
@@ -253,13 +277,20 @@ class LocalLMO(torch.optim.Optimizer):
     def _admit(self, groups: list[dict[str, Any]]) -> None:
         for group in groups:
             check_group(group, self.param_groups[0])
-        project_groups(groups)
-        # Distributed checkpoints can only fill state that exists.
-        for group in groups:
-            for param in group["params"]:
-                if param.requires_grad:
-                    prepare_state(param, self.state[param], group)
+        with self._full_precision():
+            project_groups(groups)
+        self._prepare_state()
         self._drop_caches()
+
+    def _prepare_state(self) -> None:
+        """Distributed checkpoints can only fill state that exists, so it is made before the first step."""
+        # Accelerate swaps the parameters for sharded ones, and leaves the old ones' state behind.
+        for param in self.state.keys() - set(self._params()):
+            del self.state[param]
+        for group in self.param_groups:
+            for param in group["params"]:
+                if param.requires_grad and not param.is_meta and not self.state[param]:
+                    prepare_state(param, self.state[param], group)
 
     def _params(self) -> list[Tensor]:
         return [param for group in self.param_groups for param in group["params"]]
@@ -272,35 +303,49 @@ class LocalLMO(torch.optim.Optimizer):
         if self._layout is None or not self._layout.fits(self.param_groups, self.state):
             for group in self.param_groups:
                 check_group(group, self.param_groups[0])
+            self._ranks.check_shards(self._params())
             self._drop_caches()
             self._layout = Layout(self.param_groups, self.state)
         return self._layout
 
     def state_dict(self) -> dict[str, Any]:
         """The state as plain data, which `torch.load(weights_only=True)` reads."""
-        # Accelerate swaps the parameters for sharded ones, and leaves the old ones' state behind.
-        for param in self.state.keys() - set(self._params()):
-            del self.state[param]
-        packed = super().state_dict()
+        self._prepare_state()
         estimator = {"class": type(self._estimator).__name__, "state": self._estimator.state_dict()}
         run = {**dataclasses.asdict(self._run), "estimator": estimator}
-        return {**packed, "param_groups": encode_groups(packed["param_groups"], run)}
+
+        def encode(_: object, packed: dict[str, Any]) -> None:
+            packed["param_groups"] = encode_groups(packed["param_groups"], run)
+
+        # Here and in loading, our own hooks are the innermost, so that the user's see the whole state.
+        with self.register_state_dict_post_hook(encode, prepend=True):
+            return super().state_dict()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Restore a saved state, with its options and sets. A state that is refused changes nothing."""
-        groups, run = decode_groups(state_dict["param_groups"], self.param_groups)
-        state = decode_state(state_dict, self.param_groups)
-        estimator = run.pop("estimator")
-        if estimator["class"] != type(self._estimator).__name__:
-            raise ValueError(f"The state was saved with estimator={estimator['class']}(...). Pass the same.")
-        super().load_state_dict({"state": {}, "param_groups": groups})
-        self.state.update(state)
-        self._estimator.load_state_dict(estimator["state"])
-        self._run = Run(**run)
-        self._layout = None
+        decoded: list[Decoded] = []
+
+        def withhold(_: object, saved: dict[str, Any]) -> dict[str, Any]:
+            decoded.append(decode(saved, self.param_groups, type(self._estimator).__name__))
+            # torch would round the moments to 16-bit weights, and replace the caller's sets by copies.
+            return {"state": {}, "param_groups": [{**g, "constraint": None} for g in decoded[0].groups]}
+
+        with (
+            self.register_load_state_dict_pre_hook(withhold),
+            self.register_load_state_dict_post_hook(lambda _: self._install(decoded[0]), prepend=True),
+        ):
+            super().load_state_dict(state_dict)
+
+    def _install(self, decoded: Decoded) -> None:
+        for own, saved in zip(self.param_groups, decoded.groups, strict=True):
+            own["constraint"] = saved["constraint"]
+        self.state.update(decoded.state)
+        self._run = Run(**decoded.run)
+        self._estimator.load_state_dict(decoded.estimator)
+        self._layout, self._stats = None, None
 
     def __getstate__(self) -> dict[str, Any]:
-        own = ("_estimator", "_ranks", "_run", "_losses", "_unclipped_norms", "_scaler_has_stepped")
+        own = ("_estimator", "_ranks", "_run", "_losses", "_unclipped_norms", "_loss_scale")
         return {**super().__getstate__(), **{name: getattr(self, name) for name in own}, "_stats": self.stats}
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -1,9 +1,11 @@
 """Checks on a parameter group."""
 
+import difflib
 import math
 from collections.abc import Iterable
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from ._layout import Group
@@ -24,11 +26,13 @@ def without_repeats(params: Any) -> Any:
 
 def check_group(group: Group, first: Group) -> None:
     """Validate a group, and turn its options into plain numbers and a `Constraint`."""
+    _check_keys(group)
     if as_number(group["lr"], "lr") < 0:
         raise ValueError(f"lr must not be negative; got {group['lr']}.")
     if not isinstance(group["lr"], Tensor):
         group["lr"] = float(group["lr"])
-    group["betas"] = tuple(as_number(beta, "betas") for beta in group["betas"])
+    betas = group["betas"] if isinstance(group["betas"], Iterable) else [group["betas"]]
+    group["betas"] = tuple(as_number(beta, "betas") for beta in betas)
     if len(group["betas"]) != 2 or not all(0 <= beta < 1 for beta in group["betas"]):
         raise ValueError(f"betas must be two numbers in [0, 1); got {group['betas']}.")
     for name in ("eps", "weight_decay", "radius_scale"):
@@ -54,7 +58,18 @@ def check_group(group: Group, first: Group) -> None:
         _check_param(param, group)
 
 
+def _check_keys(group: Group) -> None:
+    """A group may carry any key, but these would be ignored at a cost."""
+    others = [key for key in group if isinstance(key, str) and key != "constraint"]
+    if typos := difflib.get_close_matches("constraint", others, cutoff=0.85):
+        raise ValueError(f"A group has the key {typos[0]!r}. Did you mean 'constraint'?")
+    if group.get("maximize"):
+        raise ValueError("LocalLMO only minimises. Negate the objective, and leave out maximize.")
+
+
 def _check_param(param: Tensor, group: Group) -> None:
+    if param.requires_grad and param.layout != torch.strided:
+        raise TypeError("LocalLMO trains dense tensors, whose gradients may be sparse. Call to_dense().")
     if param.requires_grad and not param.is_floating_point():
         raise TypeError(f"LocalLMO trains real floating-point tensors; got {param.dtype}.")
     if getattr(param, "_fsdp_flattened", False) or getattr(param, "_is_flat_param", False):
