@@ -15,7 +15,7 @@ from ._enforcement import BoundNotMetError, meet_bound
 from ._network import Network
 from ._prices import Prices, update_prices
 from ._rates import Rates
-from ._rows import Column, Floats, as_logits
+from ._rows import Column, Floats, as_labels, as_logits
 
 FORMAT_VERSION = 1
 _KEY = "rate_constraint"
@@ -58,6 +58,8 @@ class RateConstraint:
         self._rates = Rates(criterion, bound, groups, labels)
         self._counts = np.zeros(2 * len(self._rates.sizes) + 1)  # Selected, seen, and all rows
         self._store(self._load())
+        positives = 0.0 if labels is None else as_labels(labels, len(self._rates.cells)).mean()
+        self._rarer_label_share = min(positives, 1 - positives)
         self._optimizer.register_step_post_hook(self._after_step)
 
     @torch.compiler.disable  # type: ignore[untyped-decorator]
@@ -85,7 +87,7 @@ class RateConstraint:
     def enforce(self, model: Callable[[Any], Tensor], inputs: Tensor, *, batch_size: int = 4096) -> float:
         """Move the trained weights, within their sets, until the training rows meet the bound.
 
-        Returns the gap. Under DDP, every rank calls this with all rows.
+        Returns the gap. Under DDP it exchanges nothing: call it on the rank that saves, or on all.
 
         Args:
             model: Maps a batch of `inputs` to logits. A module runs in evaluation mode.
@@ -121,6 +123,8 @@ class RateConstraint:
         selected, changed = (after > 0).mean(), ((before > 0) != (after > 0)).mean()
         if selected in (0, 1):
             cost = f"only by predicting one class, {selected:.0f}, for every training row"
+        elif min(selected, 1 - selected) < self._rarer_label_share / 10:
+            cost = f"only by predicting one class, {selected:.0f}, for nearly every training row"
         elif changed > _MANY:
             cost = f"only after changing {changed:.0%} of its decisions"
         else:

@@ -11,16 +11,18 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from ._network import Network
 from ._rates import Rates
 from ._rows import Floats, Integers
-from ._windows import attainable_tops, cheapest_top, count_range
+from ._windows import attainable_tops, cheapest_top, count_range, flip_costs
 
 # No decision that the bound rests on may be closer to a tie, or another batch size could round it away.
 _MARGIN = 1e-4
+# A result that loses less accuracy than this is taken without trying other windows.
+_CHEAP = 0.01
 _STEPS = 60
-_LONGEST_SHIFT = 1.0
 _DAMPING = 1e-3
 
 
@@ -40,16 +42,19 @@ def meet_bound(network: Network, rates: Rates, logits: Floats) -> Floats | None:
     """Move the weights until the bound holds and return the new logits, or leave them and return None."""
     if _holds(rates, logits):
         return logits
-    start, result = network.weights(), None
+    start, mobility, costs = network.weights(), network.mobility(), flip_costs(logits)
+    best, weights, least = None, start, math.inf
     try:
         for tops in _attempts(rates, logits):
             network.move_to(start, project=False)
-            if (result := _descend(network, rates, logits, tops)) is not None:
+            found = _descend(network, rates, logits, tops, mobility)
+            if found is not None and (cost := costs @ ((found > 0) != (logits > 0)) / len(logits)) < least:
+                best, weights, least = found, network.weights(), cost
+            if least < _CHEAP:
                 break
     finally:
-        if result is None:
-            network.move_to(start, project=False)
-    return result
+        network.move_to(weights, project=False)
+    return best
 
 
 def _holds(rates: Rates, logits: Floats) -> bool:
@@ -57,15 +62,28 @@ def _holds(rates: Rates, logits: Floats) -> bool:
 
 
 def _attempts(rates: Rates, logits: Floats) -> Iterator[list[Floats]]:
-    """The windows open to each family: all of them, then ones ever closer to a single decision."""
+    """The windows open to each family: all of them, then ones ever closer to the commoner decision."""
     tops = [attainable_tops(rates, family) for family in rates.families]
     yield tops
-    upwards = rates.is_ratio or (logits > 0).mean() > 0.5
-    yield [np.array([1.0 if upwards else rates.width])] * len(tops)
-    yield [np.array([0.0 if not upwards else (1 + rates.width) / max(rates.ratio, 1e-9)])] * len(tops)
+    selected = rates.measure(logits > 0) * rates.sizes
+    centres = [selected[f].sum() / rates.sizes[f].sum() + rates.width / 2 for f in rates.families]
+    upwards = (logits > 0).mean() > 0.5
+    end = 1.0 if upwards else rates.width
+    tried = set()
+    for share in (0, 0.25, 0.5, 1):
+        aims = [centre + share * (end - centre) for centre in centres]
+        chosen = tuple(top[np.abs(top - aim).argmin()] for top, aim in zip(tops, aims, strict=True))
+        if chosen not in tried:
+            tried.add(chosen)
+            yield [np.array([top]) for top in chosen]
+    # One decision for all. Selecting nobody gives the p% rule no ratio.
+    top = (1 + rates.width) / max(rates.ratio, 1e-9) if upwards or rates.is_ratio else 0.0
+    yield [np.array([top])] * len(tops)
 
 
-def _descend(network: Network, rates: Rates, logits: Floats, tops: Sequence[Floats]) -> Floats | None:
+def _descend(
+    network: Network, rates: Rates, logits: Floats, tops: Sequence[Floats], mobility: Tensor
+) -> Floats | None:
     members = np.split(
         np.argsort(rates.cells, kind="stable")[-rates.sizes.sum() :], rates.sizes.cumsum()[:-1]
     )
@@ -81,7 +99,8 @@ def _descend(network: Network, rates: Rates, logits: Floats, tops: Sequence[Floa
                 demands += _demands(rows, logits[rows], fewest, min(most, len(rows)), caution)
         if not demands:
             return None
-        _newton_step(network, demands)
+        # Short steps keep the linearisation true. They lengthen, so that confident rows are reached too.
+        _newton_step(network, demands, mobility, longest=0.5 * 1.1**step)
         logits = network.logits()
         if not np.isfinite(logits).all():
             return None
@@ -100,22 +119,23 @@ def _demands(rows: Integers, logits: Floats, fewest: int, most: int, caution: fl
         # The rows around the rank stand in for it, since they trade places as the weights move.
         missing = max(0, rank + 1 - selected if sign > 0 else selected - rank)
         reach = min(max(missing - 1, spare // 2), 256)
-        clearance = 2 * _MARGIN + caution * min(_LONGEST_SHIFT, 1 / len(rows))
-        shift = min(clearance - sign * logits[rank], _LONGEST_SHIFT)
+        clearance = 2 * _MARGIN + caution / len(rows)
+        shift = clearance - sign * logits[rank]
         yield _Demand(rows[max(0, rank - reach) : rank + reach + 1], sign, shift)
 
 
-def _newton_step(network: Network, demands: Sequence[_Demand]) -> None:
+def _newton_step(network: Network, demands: Sequence[_Demand], mobility: Tensor, longest: float) -> None:
     jacobian = torch.stack([demand.sign * network.gradient(demand.rows) for demand in demands])
-    gram = (jacobian @ jacobian.T).cpu().double().numpy()
+    moves = jacobian * mobility
+    gram = (jacobian @ moves.T).cpu().double().numpy()
     # Damping keeps the step finite where demands contradict each other.
     damped = gram + np.diag(_DAMPING * gram.diagonal() + 1e-12)
-    wanted = np.array([demand.shift for demand in demands])
+    wanted = np.array([min(demand.shift, longest) for demand in demands])
     start, lost = network.weights(), np.zeros(len(demands))
     # The projection takes back part of the move. Ask again for what it took.
     for _ in range(5):
         multipliers = _solve_dual(damped, wanted + lost)
-        network.move_to(start + torch.from_numpy(multipliers).to(jacobian) @ jacobian)
+        network.move_to(start + torch.from_numpy(multipliers).to(moves) @ moves)
         before, lost = lost, gram @ multipliers - (jacobian @ (network.weights() - start)).cpu().numpy()
         if np.abs(lost - before).max() < 0.05 * wanted.max():
             break

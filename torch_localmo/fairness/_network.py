@@ -12,6 +12,10 @@ from ..constraints.base import nearest_stored_point
 from ..constraints.precision import widen
 from ._rows import Floats, Integers, as_logits
 
+_PROBES = 16
+_PROBE_ROWS = 1024
+_FLOOR = 0.01  # Of the mean effect, so that a weight with none does not run away
+
 
 class Network:
     def __init__(
@@ -36,15 +40,27 @@ class Network:
         return torch.cat(parts).cpu().double().numpy()
 
     @torch.enable_grad()
-    def gradient(self, rows: Integers) -> Tensor:
-        """Of the mean logit of these rows."""
+    def gradient(self, rows: Integers, shares: Floats | None = None) -> Tensor:
+        """Of the mean logit of these rows, or of their sum with the given shares."""
+        shares = np.full(len(rows), 1 / len(rows)) if shares is None else shares
         total = torch.zeros_like(self.weights())
-        for part in np.array_split(rows, -(-len(rows) // self._batch_size)):
-            logit = self._forward(self._inputs[torch.from_numpy(part)]).sum() / len(rows)
-            if logit.requires_grad:
-                grads = torch.autograd.grad(logit, self.params, materialize_grads=True)
+        for start in range(0, len(rows), self._batch_size):
+            part = slice(start, start + self._batch_size)
+            logits = self._forward(self._inputs[torch.from_numpy(rows[part])])
+            if logits.requires_grad:
+                weights = torch.from_numpy(shares[part]).to(logits)
+                grads = torch.autograd.grad(logits, self.params, weights, materialize_grads=True)
                 total += self._flatten([grad.to_dense() for grad in grads])
         return total
+
+    def mobility(self) -> Tensor:
+        """The inverse of each weight's mean squared effect on the logits, from random signs."""
+        random, rows = np.random.default_rng(0), len(self._inputs)
+        effect = torch.zeros_like(self.weights())
+        for _ in range(_PROBES):
+            sample = random.permutation(rows)[:_PROBE_ROWS]
+            effect += self.gradient(sample, random.choice([-1.0, 1.0], len(sample))).square()
+        return 1 / (effect / effect.mean().clamp_min(1e-30) + _FLOOR)
 
     def weights(self) -> Tensor:
         return self._flatten(self.params)

@@ -1,7 +1,7 @@
 """The Lagrange multipliers of a rate constraint, by the method of multipliers on running rates.
 
-A cell's multiplier is kept per row, as the price of selecting that row. A price of 1 moves the decision
-about as far in any cell of any table, which is why one step size serves them all.
+A cell's multiplier is kept per row, as the price of selecting that row. In that unit, and with time counted
+in the cell's own rows, one set of gains serves every table and batch size.
 """
 
 from typing import NamedTuple
@@ -12,11 +12,11 @@ from ._rates import Rates
 from ._rows import Floats
 
 # A running rate remembers this many of its cell's rows, or one pass over the cell, or this many steps.
-_MEMORY_ROWS = 1000
+_MEMORY_ROWS = 500
 _MEMORY_STEPS = 5
 # The price added for a unit of violation: for good in the span of that memory, and for as long as it lasts.
-_INTEGRAL_GAIN = 1.0
-_PROPORTIONAL_GAIN = 4.0
+_INTEGRAL_GAIN = 2.0
+_PROPORTIONAL_GAIN = 2.5
 # No cell may pull harder than this many times the loss, even if its bound is out of reach.
 _LARGEST_MULTIPLIER = 10.0
 
@@ -41,8 +41,8 @@ def update_prices(prices: Prices, rates: Rates, selected: Floats, seen: Floats, 
     pace = np.minimum(rows * shares / np.minimum(rates.sizes, _MEMORY_ROWS), 1 / _MEMORY_STEPS)
     selected, seen = (1 - pace) * prices.selected + selected, (1 - pace) * prices.seen + seen
     running = selected / np.maximum(seen, 1e-300)
-    # High prices move in proportion, so that a cell that is hard to reach is reached soon enough.
-    gain = np.maximum(1.0, np.abs(prices.settled))
+    # A small cell that the features do not single out needs a high price. High prices move in proportion.
+    gain = np.maximum(shares**-0.5, np.abs(prices.settled))
     limit = _LARGEST_MULTIPLIER / shares
     settled, charged = prices.settled.copy(), prices.settled.copy()
     for family in rates.families:
