@@ -17,7 +17,7 @@ class Intersection(Constraint):
     """The points that lie in each of `sets`.
 
     Boxes, slabs and halfspaces are projected on exactly, in a few Newton steps. With any other member
-    the projection is iterative, and costs hundreds of the members' projections when two are active.
+    the projection is iterative, and costs 20 to 200 of the members' projections when two are active.
     """
 
     def __init__(self, sets: Iterable[ConstraintLike]) -> None:
@@ -62,9 +62,9 @@ class Intersection(Constraint):
             return x
         # If one member's nearest point lies in all the others, it is the answer.
         for member in self.sets:
-            if self._holds(nearest := member.project(x), 1e-14):
+            if self._holds(nearest := member.project(x), 1e-14) or len(self.sets) == 1:
                 return nearest
-        return project_by_splitting(x, self.sets)
+        return project_by_splitting(x, self.sets, tolerance=rounding / 16)
 
     def _holds(self, x: Tensor, tolerance: float) -> bool:
         return all((member.project(x) - x).norm() <= tolerance * x.norm() for member in self.sets)

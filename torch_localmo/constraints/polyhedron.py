@@ -86,7 +86,7 @@ class Polyhedron:
             to_zero = np.full_like(multipliers, math.inf)
             to_zero[shrinking] = -multipliers[shrinking] / ascent.multipliers[shrinking]
             # Without curvature, a slope of rounding error alone would pass for a proof of emptiness.
-            slope = ascent.multipliers @ gradient - (tolerance / 4 if ascent.longest > 1 else 0.0)
+            slope = float(ascent.multipliers @ gradient) - (tolerance / 4 if ascent.longest > 1 else 0.0)
             step = self._line_search(shifted, ascent.shift, slope, min(ascent.longest, to_zero.min()))
             multipliers = np.where(to_zero <= step, 0.0, multipliers + step * ascent.multipliers)
             shifted = shifted - step * ascent.shift
