@@ -12,7 +12,7 @@ from torch_localmo import Box, Intersection, L1Ball, L2Ball, NuclearBall, Simple
 
 def inside(constraint, z, shape):
     """The conditions under which the flat variable `z`, read in `shape`, lies in the set."""
-    rows = cp.reshape(z, (shape[0], math.prod(shape[1:])), order="C")
+    rows = cp.reshape(z, (math.prod(shape[:1]), math.prod(shape[1:])), order="C")
     match constraint:
         case None:
             return []

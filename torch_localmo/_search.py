@@ -74,7 +74,7 @@ class Search:
         # From further away than this, a projection loses more digits than it gains.
         horizon = eps**-0.55 / self.slope
         low, below = 0.0, 0.0
-        gamma = min(self.safe, horizon * (size or 1.0))
+        gamma = min(self.safe or eps * size / self.slope, horizon * (size or 1.0))
         for _ in range(200):
             reach = self._reach_at(gamma)
             if self._hits(reach, size, eps):
@@ -82,7 +82,7 @@ class Search:
             if reach > self.target:
                 break
             end = horizon * (size + self.arc.measure().length)
-            if gamma >= self.cap or (gamma >= end and reach <= 1.01 * below):
+            if gamma >= self.cap or (gamma >= end and reach - below <= abs(below) / 100):
                 return gamma
             # Where the arc is straight, the ratio lands on the root at once.
             growth = min(self.target / reach, 1e3) if reach > 0 else 1e3

@@ -11,11 +11,13 @@ from .constraints.registry import ConstraintLike
 
 __all__ = ["local_lmo", "project_on_cut"]
 
+_TARGETS = {"lmo": "radius", "cut": "depth"}
+
 
 def local_lmo(x: Tensor, grad: Tensor, radius: float, constraint: ConstraintLike | None = None) -> Tensor:
     """Minimise `<grad, z>` over the points `z` of the set within `radius` of `x`.
 
-    If no point of the set is that close, return the nearest one.
+    An infinite radius gives the global LMO. If no point of the set is close enough, return the nearest.
     """
     return _solve("lmo", x, grad, float(radius), constraint)
 
@@ -44,7 +46,7 @@ class _TensorArc:
 @torch.no_grad()
 def _solve(rule: Rule, x: Tensor, grad: Tensor, target: float, spec: ConstraintLike | None) -> Tensor:
     if not target >= 0:
-        raise ValueError(f"The {'radius' if rule == 'lmo' else 'depth'} must not be negative; got {target}.")
+        raise ValueError(f"The {_TARGETS[rule]} must not be negative; got {target}.")
     if grad.shape != x.shape:
         raise ValueError(f"grad must have the shape of x, {tuple(x.shape)}; got {tuple(grad.shape)}.")
     if not x.is_floating_point():
@@ -53,9 +55,16 @@ def _solve(rule: Rule, x: Tensor, grad: Tensor, target: float, spec: ConstraintL
         raise ValueError("x and grad must be finite.")
     constraint = Box() if spec is None else make_constraint(spec)
     if target == 0 or not grad.any():
-        return nearest_stored_point(constraint, x).clone()
+        nearest = nearest_stored_point(constraint, x)
+        # From outside the set, the nearest point may lie on the wrong side of a cut of depth 0.
+        if rule == "lmo" or (grad * (x - nearest)).sum() >= 0:
+            return nearest.clone()
     dtype = widest_dtype(x.device)
     # Only the direction matters, and rescaling keeps its norm from overflowing or vanishing.
     arc = _TensorArc(x.to(dtype), grad.to(dtype) / grad.abs().max(), constraint)
-    Search(arc, rule, target, float(arc.grad.norm())).exact(float(arc.x.norm()), torch.finfo(dtype).eps)
+    precision = torch.finfo(dtype)
+    furthest = precision.max ** (1 / 3)  # Squares of this stay finite.
+    Search(arc, rule, min(target, furthest), float(arc.grad.norm())).exact(float(arc.x.norm()), precision.eps)
+    if target > furthest and arc.measure().length > furthest / 2:
+        raise ValueError(f"The set is unbounded along -grad, so the {_TARGETS[rule]} cannot be {target}.")
     return cast_inside(constraint, arc.point, x.dtype)

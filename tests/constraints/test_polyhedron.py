@@ -75,3 +75,13 @@ def test_each_answer_has_a_certificate_of_optimality_or_of_emptiness(kind):
 def test_a_set_of_one_point_is_not_called_empty():
     corner = Intersection([LinfBall(1), Halfspace([-1, -1, -1], -3)])
     torch.testing.assert_close(corner.project(torch.tensor([5.0, -7.0, 0.0])), torch.ones(3))
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16], ids=str)
+@pytest.mark.parametrize("width", [0.0, 0.1])
+def test_rounding_to_16_bits_stays_near_the_corner_of_many_slabs(dtype, width):
+    corner = Intersection([LinfBall(0.3), *(Slab(normal, -width, width) for normal in torch.randn(6, 100))])
+    for x in torch.randn(10, 100).to(dtype):
+        z = corner.project(x).double()
+        assert (z - corner.project(x.double())).abs().max() <= torch.finfo(dtype).eps
+        assert corner.violation(z) <= (1e-7 if width else 0.3 * torch.finfo(dtype).eps)

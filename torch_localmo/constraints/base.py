@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -65,15 +66,18 @@ class Constraint(ABC):
 
     def _round_inside(self, x: Tensor, dtype: torch.dtype) -> Tensor:
         """Round a point of the set to a 16-bit `dtype` without leaving the set."""
-        rounded = x.to(dtype)
-        for attempt in range(16):
-            inward = self.project(widen(rounded)) - rounded
-            if not inward.any():
-                return rounded
-            x = self.project(x + 2**attempt * inward)
+        longest_push = torch.finfo(dtype).eps / 2 * float(x.abs().max())
+        best, least = x.to(dtype), math.inf
+        for attempt in range(24):
             rounded = x.to(dtype)
+            inward = self.project(widen(rounded)) - rounded
+            if not (miss := float(inward.abs().max())) > 0:
+                return rounded
+            if miss < least:
+                best, least = rounded, miss
+            x = x + min(1.5**attempt, longest_push / miss) * inward
         # A set with no interior may hold no 16-bit point nearby.
-        return rounded
+        return best
 
     def _arguments(self) -> dict[str, Any] | None:
         """The constructor's arguments, or None if the attributes do not tell."""
@@ -108,9 +112,12 @@ def checked(project: Callable[[SomeSet, Tensor], Tensor]) -> Callable[[SomeSet, 
 def nearest_stored_point(constraint: Constraint, x: Tensor) -> Tensor:
     """Project `x` in its own dtype. A point that is inside up to rounding comes back unchanged."""
     wide = widen(x)
-    nearest = constraint.project(wide)
+    # A user's set is first called here, on a copy, so that a faulty one spoils no weight.
+    nearest = constraint.project(copy := wide.clone())
     if not isinstance(nearest, Tensor) or nearest.shape != x.shape:
         raise ValueError(f"{type(constraint).__name__}.project must return a tensor of its input's shape.")
+    if not torch.allclose(copy, wide, rtol=0, atol=0, equal_nan=True):
+        raise ValueError(f"{type(constraint).__name__}.project changed its input. Return a new tensor.")
     if x.numel() == 0:
         return x
     rounding = 0.0 if constraint._idempotent else 8 * torch.finfo(wide.dtype).eps

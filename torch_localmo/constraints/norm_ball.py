@@ -1,5 +1,6 @@
 """What the balls of all norms share."""
 
+import math
 from abc import abstractmethod
 
 import torch
@@ -14,7 +15,15 @@ class NormBall(Constraint):
     """The set on which each number that `_sizes` returns is at most `radius`."""
 
     def __init__(self, radius: float = 1.0) -> None:
-        self.radius = as_size(radius, "radius")
+        self.radius = radius
+
+    @property
+    def radius(self) -> float:
+        return self._radius
+
+    @radius.setter
+    def radius(self, radius: float) -> None:
+        self._radius = as_size(radius, "radius")
 
     @abstractmethod
     def _sizes(self, x: Tensor) -> Tensor:
@@ -23,6 +32,8 @@ class NormBall(Constraint):
     def violation(self, x: Tensor) -> float:
         """By how much the norm exceeds the radius."""
         self.check(x)
+        if not x.isfinite().all():
+            return math.nan
         return max(0.0, self._norm(x) - self.radius) if x.numel() else 0.0
 
     def boundary_fraction(self, x: Tensor) -> float:

@@ -16,6 +16,8 @@ class L2Ball(NormBall):
 
     def __init__(self, radius: float = 1.0, per_row: bool = False) -> None:
         super().__init__(radius)
+        if per_row not in (True, False):
+            raise ValueError(f"per_row must be True or False; got {per_row!r}.")
         self.per_row = bool(per_row)
 
     @checked
@@ -89,7 +91,8 @@ def project_on_simplex(x: Tensor, total: float) -> Tensor:
     """Return `max(x - level, 0)`, with the level at which it sums to `total` (Held et al., 1974)."""
     # Measuring from the top keeps the sum exact however far away x is.
     x = x - x.max()
-    descending = x[x >= -total].sort(descending=True).values
+    # Written so that NaN is kept, and spreads to the result.
+    descending = x[~(x < -total)].sort(descending=True).values
     counts = torch.arange(1, len(descending) + 1, device=x.device)
     level = ((descending.cumsum(0) - total) / counts).max()
     return (x - level).clamp(min=0)

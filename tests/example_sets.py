@@ -1,0 +1,76 @@
+"""An example of every set and of each of its modes, with the shape of tensor that it is tried on."""
+
+from typing import NamedTuple
+
+import cvxpy as cp
+import pytest
+import torch
+
+from torch_localmo import (
+    Box,
+    Constraint,
+    Halfspace,
+    Intersection,
+    L1Ball,
+    L2Ball,
+    LinfBall,
+    NuclearBall,
+    Simplex,
+    Slab,
+    SpectralBall,
+)
+
+
+class NonNegativeBall(Constraint):
+    """A user's set: the library sees nothing of it but `project`."""
+
+    def project(self, x):
+        positive = x.clamp(min=0)
+        return positive / positive.norm().clamp(min=1)
+
+    def conic(self, z):
+        return [z >= 0, cp.norm(z) <= 1]
+
+
+class Example(NamedTuple):
+    set: Constraint
+    shape: tuple[int, ...]
+
+    def draw(self, scale=1.0, dtype=torch.float64):
+        return (scale * torch.randn(self.shape, dtype=torch.float64)).to(dtype)
+
+    def member(self):
+        return self.set.project(self.draw(0.3))
+
+
+_NORMALS = torch.randn(3, 6, generator=torch.Generator().manual_seed(0))
+_KERNEL = (3, 2, 2, 1)
+
+EXAMPLES = {
+    "linf_ball": Example(LinfBall(0.1), (2, 3)),
+    "linf_ball on a scalar": Example(LinfBall(0.1), ()),
+    "box": Example(Box(-0.3, 0.7), (6,)),
+    "box with one side": Example(Box(low=0.1), (6,)),
+    "box with tensor bounds": Example(Box([-0.3, 0.1, -1.1], [[0.2], [0.7]]), (2, 3)),
+    "l2_ball": Example(L2Ball(0.7), (2, 3)),
+    "l2_ball per row": Example(L2Ball(0.7, per_row=True), (3, 4)),
+    "l2_ball per filter": Example(L2Ball(0.7, per_row=True), _KERNEL),
+    "l1_ball": Example(L1Ball(1.3), (2, 3)),
+    "simplex": Example(Simplex(), (6,)),
+    "simplex of another total": Example(Simplex(2.5), (2, 3)),
+    "spectral_ball wide": Example(SpectralBall(0.7), (3, 4)),
+    "spectral_ball tall": Example(SpectralBall(0.7), (4, 2)),
+    "spectral_ball kernel": Example(SpectralBall(0.7), _KERNEL),
+    "spectral_ball operator": Example(SpectralBall(0.7, conv="operator"), _KERNEL),
+    "nuclear_ball": Example(NuclearBall(1.3), (4, 3)),
+    "nuclear_ball kernel": Example(NuclearBall(1.3), _KERNEL),
+    "halfspace": Example(Halfspace(_NORMALS[0], -0.3), (6,)),
+    "slab": Example(Slab(_NORMALS[1], -0.1, 0.2), (2, 3)),
+    "intersection of a box and slabs": Example(
+        Intersection([LinfBall(0.3), Slab(_NORMALS[1], -0.1, 0.2), Halfspace(_NORMALS[2], -0.1)]), (6,)
+    ),
+    "intersection of balls": Example(Intersection([SpectralBall(0.7), LinfBall(0.4)]), (2, 3)),
+    "a user's set": Example(NonNegativeBall(), (2, 3)),
+}
+
+every_example = pytest.mark.parametrize("example", EXAMPLES.values(), ids=EXAMPLES)
