@@ -1,0 +1,101 @@
+import pytest
+import torch
+from accelerate import Accelerator
+from accelerate.state import AcceleratorState
+from plain_loop import assert_same_weights, batches, loss_on, start, train_with_clipping, weights
+from tiny_gpt2 import CONSTRAINTS, RADIUS, STEPS, gpt2, own_optimizer, plain_loop, trainer
+from transformers import (
+    Seq2SeqTrainer,
+    Trainer,
+)
+
+from torch_localmo import LocalLMO
+from torch_localmo.integrations.huggingface import LocalLMOTrainer
+
+pytestmark = pytest.mark.filterwarnings("ignore:Projecting")
+
+
+@pytest.fixture(autouse=True)
+def _fresh_accelerate():
+    yield
+    AcceleratorState._reset_state(reset_partial_state=True)
+
+
+def trained(trainer, **options):
+    trainer.train(**options)
+    return trainer.model
+
+
+@pytest.mark.parametrize("accumulation", [1, 2])
+def test_the_trainer_equals_the_plain_loop_under_its_clipping_and_schedule(tmp_path, accumulation):
+    model = trained(trainer(tmp_path, accumulation=accumulation, constraints=CONSTRAINTS))
+    assert_same_weights(model, plain_loop())
+    assert (weights(model) - weights(gpt2())).abs().median() > 1e-5
+    assert torch.linalg.matrix_norm(model.transformer.h[0].attn.c_attn.weight, 2) <= RADIUS + 1e-9
+
+
+def test_a_resumed_run_equals_an_unbroken_one(tmp_path):
+    options = {"accumulation": 2, "save_steps": 4, "constraints": CONSTRAINTS}
+    unbroken = trained(trainer(tmp_path, **options))
+    resumed = trainer(tmp_path, **options)
+    assert_same_weights(trained(resumed, resume_from_checkpoint=tmp_path / "checkpoint-4"), unbroken, 0)
+
+
+def test_it_takes_options_extends_other_trainers_and_logs_f_star(tmp_path):
+    class Both(LocalLMOTrainer, Seq2SeqTrainer):
+        pass
+
+    options = {"f_star": 0.5, "rule": "cut"}
+    both = trainer(tmp_path, Both, constraints=CONSTRAINTS, optimizer_options=options)
+    assert_same_weights(trained(both), plain_loop(**options))
+    assert [record["f_star"] for record in both.state.log_history[:-1]] == [0.5] * STEPS
+
+
+def test_it_takes_the_users_own_optimizer(tmp_path):
+    model = gpt2()
+    own = trainer(tmp_path, model=model, optimizers=(own_optimizer(model), None))
+    assert_same_weights(trained(own), plain_loop())
+
+
+def test_conflicting_choices_are_refused(tmp_path):
+    model = gpt2()
+    with pytest.raises(ValueError, match="trains with LocalLMO"):
+        trainer(tmp_path, model=model, optimizers=(torch.optim.Adam(model.parameters()), None))
+    with pytest.raises(ValueError, match="not both"):
+        trainer(tmp_path, model=model, optimizers=(own_optimizer(model), None), constraints=CONSTRAINTS)
+
+
+def test_the_stock_trainer_is_pointed_to_the_integration(tmp_path):
+    with pytest.raises(RuntimeError, match=r"torch_localmo\.integrations"):
+        trainer(tmp_path, Trainer, optimizer_cls_and_kwargs=(LocalLMO, {})).train()
+
+
+@pytest.mark.parametrize("scaled", [False, True], ids=["fp64", "with a loss scale"])
+def test_the_accelerate_recipe_equals_the_plain_loop_and_resumes(tmp_path, scaled):
+    def run(data, resume):
+        accelerator = Accelerator(cpu=True, gradient_accumulation_steps=3)
+        if scaled:  # What mixed_precision="fp16" sets up on a GPU
+            accelerator.scaler = torch.amp.GradScaler("cpu")
+        model, localmo = start(dtype)
+        model, optimizer = accelerator.prepare(model, localmo)
+        if resume:
+            accelerator.load_state(tmp_path)
+        for batch in (part for whole in data for part in whole.chunk(3)):
+            with accelerator.accumulate(model):
+                loss = loss_on(model, batch)
+                accelerator.backward(loss)
+                localmo.record_loss(loss / accelerator.gradient_accumulation_steps)
+                if accelerator.sync_gradients:
+                    if scaled:
+                        accelerator.scaler.unscale_(localmo)
+                    accelerator.clip_grad_norm_(model.parameters(), 0.1)
+                optimizer.step()
+                optimizer.zero_grad()
+        accelerator.save_state(tmp_path)
+        return model
+
+    dtype = torch.float32 if scaled else torch.float64
+    data = batches(dtype=dtype)
+    run(data[:5], resume=False)
+    reference = train_with_clipping(*start(dtype), 0.1, data)
+    assert_same_weights(run(data[5:], resume=True), reference, 1e-5 if scaled else 1e-9)

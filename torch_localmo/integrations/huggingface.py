@@ -1,0 +1,95 @@
+"""LocalLMO under Hugging Face's `Trainer`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from torch import Tensor, nn
+from torch.optim import Optimizer
+
+from .._groups import param_groups
+from .._optimizer import LocalLMO
+from ..constraints.registry import ConstraintLike
+
+try:
+    from accelerate.optimizer import AcceleratedOptimizer
+    from transformers import Trainer
+except ImportError as error:
+    raise ImportError("LocalLMOTrainer needs Hugging Face: pip install transformers accelerate") from error
+
+__all__ = ["LocalLMOTrainer"]
+
+
+class LocalLMOTrainer(Trainer):
+    """A `Trainer` that optimises with LocalLMO, hands it the loss, and logs its estimate of f*.
+
+    The optimizer takes its rate, betas, epsilon and weight decay from `args`. A `LocalLMO` passed in
+    `optimizers` is used as it is.
+    To extend another trainer, inherit from both: `class Mine(LocalLMOTrainer, Seq2SeqTrainer)`.
+
+    Args:
+        constraints: The set for each pattern of parameter names, as for `param_groups`.
+        optimizer_options: Further arguments of `LocalLMO`, such as `f_star`.
+    """
+
+    def __init__(
+        self,
+        *args: Any,
+        constraints: Mapping[str, ConstraintLike | None] | None = None,
+        optimizer_options: Mapping[str, Any] | None = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(*args, **kwargs)
+        self._constraints, self._options = constraints or {}, optimizer_options or {}
+        if self.optimizer_cls_and_kwargs or not isinstance(self.optimizer, LocalLMO | None):
+            raise ValueError(
+                "LocalLMOTrainer trains with LocalLMO, whose arguments go in optimizer_options. "
+                "For another optimizer, use Trainer."
+            )
+        if (constraints or optimizer_options) and self.optimizer is not None:
+            raise ValueError("Pass an optimizer or the constraints and options to build one, not both.")
+        if self.is_deepspeed_enabled:
+            raise ValueError("DeepSpeed flattens parameters, so their sets are lost. Use DDP or FSDP2.")
+
+    def create_optimizer(self, model: Any = None) -> Optimizer:
+        if self.optimizer is None:
+            args = self.args
+            options = {
+                "lr": args.learning_rate,
+                "betas": (args.adam_beta1, args.adam_beta2),
+                "eps": args.adam_epsilon,
+                "weight_decay": args.weight_decay,
+                **self._options,
+            }
+            self.optimizer = LocalLMO(self._groups(self.model if model is None else model), **options)
+        return self.optimizer
+
+    def training_step(self, *args: Any, **kwargs: Any) -> Tensor:
+        # It is already unscaled, and divided for accumulation.
+        loss = super().training_step(*args, **kwargs)
+        self._localmo().record_loss(loss)
+        return loss
+
+    def log(self, logs: dict[str, float], *args: Any, **kwargs: Any) -> None:
+        if "loss" in logs and (stats := self._localmo().stats) is not None:
+            logs.update(f_star=stats.f_star, step_size=stats.step_size)
+        super().log(logs, *args, **kwargs)
+
+    def _groups(self, model: nn.Module) -> list[dict[str, Any]]:
+        """The sets' groups, split so that biases and norm weights do not decay, as in `Trainer`."""
+        names = set(self.get_decay_parameter_names(model))
+        decaying = {param for name, param in model.named_parameters() if name in names}
+        groups = []
+        for group in param_groups(model, self._constraints):
+            trained = [param for param in group["params"] if param.requires_grad]
+            groups += [
+                {**group, "params": [param for param in trained if param in decaying]},
+                {**group, "params": [param for param in trained if param not in decaying], "weight_decay": 0},
+            ]
+        return [group for group in groups if group["params"]]
+
+    def _localmo(self) -> LocalLMO:
+        optimizer = self.optimizer
+        while isinstance(optimizer, AcceleratedOptimizer):
+            optimizer = optimizer.optimizer
+        assert isinstance(optimizer, LocalLMO)
+        return optimizer
