@@ -1,6 +1,7 @@
 """Failures that the command reports in one line, with no traceback."""
 
-from collections.abc import Collection
+import math
+from collections.abc import Callable, Collection
 
 
 class InputError(ValueError):
@@ -21,3 +22,20 @@ def check_count(key: str, value: object, least: int = 1) -> int:
     if not isinstance(value, int) or isinstance(value, bool) or value < least:
         raise InputError(f"{key}={value} must be a whole number, at least {least}.")
     return value
+
+
+def check_number(key: str, value: object, wanted: str, holds: Callable[[float], bool]) -> float:
+    """`wanted` says in words, such as "above 0", what `holds` tests."""
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, int | float)
+        or not (math.isfinite(value) and holds(value))
+    ):
+        raise InputError(f"{key} takes numbers {wanted}; got {value}.")
+    return float(value)
+
+
+def check_numbers(key: str, values: object, wanted: str, holds: Callable[[float], bool]) -> list[float]:
+    """A list of numbers, without repeats. One number counts as a list."""
+    listed = values if isinstance(values, list) and values else [values]
+    return list(dict.fromkeys(check_number(key, value, wanted, holds) for value in listed))
