@@ -1,2 +1,2 @@
 name: spectral_ball
-radius: 3.0
+radius: 2.0

@@ -35,10 +35,14 @@ def make_bound(criterion: str, value: object, key: str) -> Bound:
     return Bound(criterion, float(value))
 
 
-def new_model(run: Run, dataset: Dataset) -> nn.Module:
-    """The same weights at each call, so that the models of one run differ only by their bounds."""
+def read_hidden(run: Run) -> list[int]:
     hidden = run.section("model")["hidden"]
     if not isinstance(hidden, list):
         raise InputError(f"model.hidden={hidden} must be a list of layer sizes, such as [64,32].")
+    return [check_count("model.hidden", size) for size in hidden]
+
+
+def new_model(run: Run, dataset: Dataset) -> nn.Module:
+    """The same weights at each call, so that the models of one run differ only by their bounds."""
     seed_everything(run.seed)
-    return mlp(dataset.features.shape[1], [check_count("model.hidden", size) for size in hidden], 1)
+    return mlp(dataset.features.shape[1], read_hidden(run), 1)
