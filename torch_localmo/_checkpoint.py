@@ -4,7 +4,7 @@ Everything that is not a parameter's own state travels inside the first paramete
 place that `torch.load(weights_only=True)`, `torch.distributed.checkpoint` and Accelerate all keep.
 """
 
-import copy
+import json
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -24,8 +24,13 @@ SAVED_KEYS = {"format_version": FORMAT_VERSION, "run": None}
 
 def encode_groups(groups: Sequence[Group], run: dict[str, Any]) -> list[Group]:
     encoded = [{**group, "constraint": _encode_set(group["constraint"]), **SAVED_KEYS} for group in groups]
-    # A distributed checkpoint restores a tuple whole, but of a dict only the keys that it expects.
-    encoded[0]["run"] = (copy.deepcopy(run),)
+    # As one string, since a distributed checkpoint restores only the entries that a new optimizer has too.
+    try:
+        encoded[0]["run"] = json.dumps(run)
+    except TypeError as error:
+        raise TypeError(
+            f"An estimator's state_dict may hold only numbers, strings, lists and dicts. {error}."
+        ) from None
     return encoded
 
 
@@ -67,7 +72,7 @@ def _decode_groups(saved: Sequence[Group], live: Sequence[Group]) -> tuple[list[
         {**group, "constraint": _decode_set(group["constraint"], own["constraint"]), **SAVED_KEYS}
         for group, own in zip(saved, live, strict=True)
     ]
-    return groups, copy.deepcopy(saved[0]["run"][0])
+    return groups, json.loads(saved[0]["run"])
 
 
 def _decode_state(state_dict: dict[str, Any], live: Sequence[Group]) -> dict[Tensor, dict[str, Any]]:

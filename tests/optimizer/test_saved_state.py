@@ -116,6 +116,13 @@ def test_a_users_set_and_estimator_resume():
     assert_same_weights(train(model, second, batches()[4:]), train(reference, build(reference)), 0)
 
 
+def test_an_estimator_whose_state_is_not_plain_data_is_refused_at_saving():
+    estimator = BestSoFar()
+    estimator.seen = {1.0}
+    with pytest.raises(TypeError, match="only numbers, strings, lists and dicts"):
+        start(estimator=estimator)[1].state_dict()
+
+
 def from_the_future():
     state = start()[1].state_dict()
     for group in state["param_groups"]:

@@ -1,0 +1,132 @@
+from collections import Counter
+
+import pytest
+import torch
+from plain_loop import assert_inside, assert_same_weights, batches, groups, loss_on, network, start, train
+from torch import nn
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import FullyShardedDataParallel
+from torch.distributed.tensor import Shard
+from torch.utils._python_dispatch import TorchDispatchMode
+from two_ranks import alone, own_half, sharded, start_spread
+
+from torch_localmo import Box, L1Ball, L2Ball, LinfBall, LocalLMO, NuclearBall, SpectralBall
+
+pytestmark = pytest.mark.filterwarnings("ignore:Projecting")
+
+
+def test_the_test_network_has_uneven_and_empty_shards(rank):
+    rows = [len(param.to_local()) for param in sharded(network()).parameters()]
+    assert rows == [[3, 3, 1, 1], [2, 2, 0, 0]][rank]
+
+
+@pytest.mark.parametrize(
+    "constraint",
+    [
+        None,
+        LinfBall(0.1),
+        SpectralBall(0.2),
+        NuclearBall(0.3),
+        L1Ball(0.5),
+        L2Ball(0.1, per_row=True),
+        "bounds",
+    ],
+    ids=repr,
+)
+def test_each_kind_of_set_equals_the_plain_loop(constraint):
+    def trained(model, data):
+        own = [{"params": [model[0].bias, model[2].bias]}]
+        for weight in (model[0].weight, model[2].weight):
+            highs = torch.linspace(0.01, 0.2, weight.numel()).view(weight.shape)
+            own.append(
+                {"params": [weight], "constraint": Box(-0.1, highs) if constraint == "bounds" else constraint}
+            )
+        return train(model, LocalLMO(own), data)
+
+    with alone():
+        reference = trained(network(), batches())
+    assert_same_weights(trained(sharded(network()), own_half()), reference)
+
+
+def partly_sharded(model):
+    """The last layer stays whole on both ranks, which average its gradients by hand."""
+    sharded(model[0])
+    for param in model[2].parameters():
+        param.register_hook(lambda grad: torch.distributed.nn.functional.all_reduce(grad) / 2)
+    return model
+
+
+def on_a_mesh(shape):
+    return lambda model: sharded(model, init_device_mesh("cpu", shape, mesh_dim_names=("replicas", "shards")))
+
+
+LAYOUTS = {
+    "hybrid, replicated": on_a_mesh((2, 1)),
+    "hybrid, sharded": on_a_mesh((1, 2)),
+    "by columns": lambda m: sharded(m, shard_placement_fn=lambda p: Shard(1) if p.shape == (5, 4) else None),
+    "partly sharded": partly_sharded,
+}
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_other_layouts_equal_the_plain_loop(layout):
+    with alone():
+        reference = train(*start())
+    model = LAYOUTS[layout](network())
+    assert_same_weights(train(model, LocalLMO(groups(model)), own_half()), reference)
+
+
+def test_bf16_shards_stay_inside_their_sets():
+    model, optimizer = start_spread("fsdp", torch.bfloat16, f_star=0.0)
+    train(model, optimizer, own_half(batches(dtype=torch.bfloat16)))
+    whole = nn.ParameterList(param.full_tensor() for param in model.parameters())
+    assert_inside(whole, slack=2e-6)
+    assert not torch.equal(whole[0], network(torch.bfloat16)[0].weight)
+
+
+class Collectives(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.counts = Counter()
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        if any(kind is not torch.Tensor and hasattr(kind, "full_tensor") for kind in types):
+            return NotImplemented  # DTensor goes first, and comes back with its collectives.
+        if "c10d" in function.namespace:
+            self.counts[function.__name__.partition(".")[0]] += 1
+        return function(*args, **(kwargs or {}))
+
+
+def collectives_of_steps(layers, constraint):
+    model = sharded(nn.Sequential(*(nn.Linear(4, 4) for _ in range(layers)), nn.Linear(4, 1)).double())
+    optimizer = LocalLMO([p for p in model.parameters() if p.ndim == 2], constraint=constraint)
+    counts = []
+    for batch in own_half():
+        model.zero_grad()
+        (loss := loss_on(model, batch)).backward()
+        with Collectives() as seen:
+            optimizer.step(loss=loss)
+        counts.append(seen.counts)
+    return counts
+
+
+def test_boxes_never_gather_and_take_a_fixed_number_of_collectives():
+    for counts in (*collectives_of_steps(1, LinfBall(0.2)), *collectives_of_steps(6, LinfBall(0.2))):
+        assert set(counts) == {"allreduce_"}
+        assert counts.total() <= 4
+    assert any("gather" in name for name in collectives_of_steps(1, SpectralBall(0.2))[-1])
+
+
+def test_sharded_parameters_cannot_train_without_the_other_ranks():
+    with pytest.raises(ValueError, match="sharded over 2 ranks"):
+        train(*start_spread("fsdp", average_loss=False), own_half())
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+@pytest.mark.parametrize("use_orig_params", [False, True])
+def test_fsdp1_is_refused(use_orig_params):
+    model = FullyShardedDataParallel(
+        network(), device_id=torch.device("cpu"), use_orig_params=use_orig_params
+    )
+    with pytest.raises(ValueError, match="FSDP1 flattens"):
+        LocalLMO(model.parameters(), constraint=SpectralBall(1.0))
