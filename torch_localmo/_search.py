@@ -97,14 +97,19 @@ class Search:
         return self._refine(low, below - self.target, gamma, reach - self.target, size, eps)
 
     def _refine(self, a: float, miss_a: float, b: float, miss_b: float, size: float, eps: float) -> float:
-        """Regula falsi between `a` and `b`, with the Illinois rule against one-sided convergence."""
+        """Regula falsi between `a` and `b`, with Anderson and Björck's rule against one-sided convergence."""
         for _ in range(200):
             gamma = b - (b - a) * (miss_b / (miss_b - miss_a))
             reach = self._reach_at(gamma)
-            if self._hits(reach, size, eps) or abs(b - a) <= 4 * eps * gamma:
-                break
             miss = reach - self.target
-            a, miss_a = (b, miss_b) if (miss > 0) != (miss_b > 0) else (a, miss_a / 2)
+            # On a curved set the reach is noisier than `_hits` allows for, and tiny misses stop shrinking.
+            stalled = abs(miss_b) / 10 < abs(miss) <= min(4 * eps * size, eps**0.5 * self.target)
+            if stalled or self._hits(reach, size, eps) or abs(b - a) <= 4 * eps * gamma:
+                break
+            if (miss > 0) != (miss_b > 0):
+                a, miss_a = b, miss_b
+            else:
+                miss_a *= 1 - miss / miss_b if abs(miss) < 0.9 * abs(miss_b) else 0.5
             b, miss_b = gamma, miss
         return gamma
 
