@@ -1,0 +1,9 @@
+# @package _global_
+# The paper's example: L |x|^(1 + theta) / (1 + theta) + G y over y >= 0, from (R, 0).
+experiment:
+  name: two_d
+  theta: 0.5 # The Hölder exponent, in (0, 1]
+  L: 1.0
+  R: 1.0
+  G: [0, 1, 3, 10, 30, 100] # One curve for each
+  steps: 1000
