@@ -29,4 +29,4 @@ hydra:
     name: localmo
     chdir: false
   run:
-    dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S}-${experiment.name}
+    dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S}-${experiment.name}-${now:%f} # Runs may start in one second

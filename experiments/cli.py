@@ -2,6 +2,7 @@
 
 import os
 import sys
+import tempfile
 
 
 def main() -> None:
@@ -9,7 +10,17 @@ def main() -> None:
         from .application import application
     except ModuleNotFoundError as error:
         sys.exit(f"localmo needs {error.name}. Install torch_localmo with its extra `experiments`.")
-    if int(os.environ.get("RANK", "0")) > 0:
-        # Only rank 0 writes, and that includes Hydra's own files.
-        sys.argv += ["hydra.run.dir=.", "hydra.output_subdir=null", "hydra/job_logging=none"]
-    application()
+    if int(os.environ.get("RANK", "0")) == 0:
+        application()
+        return
+    # Only rank 0 writes, but Hydra insists on a folder for its own files.
+    with tempfile.TemporaryDirectory() as scratch:
+        _add_overrides(f"hydra.run.dir='{scratch}'", f"hydra.sweep.dir='{scratch}'")
+        application()
+
+
+def _add_overrides(*overrides: str) -> None:
+    """Put them right after the user's, since Hydra allows no flag in between."""
+    users = [index for index, word in enumerate(sys.argv) if "=" in word and not word.startswith("-")]
+    end = users[-1] + 1 if users else len(sys.argv)
+    sys.argv[end:end] = overrides

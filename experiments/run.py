@@ -1,5 +1,6 @@
 """One run of an experiment: its config, its device, and everything that it writes."""
 
+import atexit
 import os
 import random
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -18,12 +19,15 @@ from torch.utils.tensorboard.summary import hparams
 from .errors import InputError, check_choice, check_count
 from .files import write_atomically, write_json
 
+# The keys that a resumed run may change, beside `trainer.*`, of which the training checks its own.
+_FREE_KEYS = ("device", "threads", "data.path")
+
 
 class Run:
     """Under `torchrun`, only rank 0 writes and prints; `writer` is None on the others."""
 
     def __init__(self, config: DictConfig, folder: Path) -> None:
-        self.config, self.folder = config, folder
+        self.config = config
         self.seed = check_count("seed", config.seed, least=0)
         self.device = choose_device(config.device)
         if config.threads is not None:
@@ -31,6 +35,7 @@ class Run:
         seed_everything(self.seed)
         _join_ranks(config.trainer.strategy, self.device)
         self.is_first = not dist.is_initialized() or dist.get_rank() == 0
+        self.folder = _first_ranks(folder)
         self.writer = SummaryWriter(str(folder)) if self.is_first else None
 
     def __enter__(self) -> "Run":
@@ -39,8 +44,12 @@ class Run:
     def __exit__(self, *_: object) -> None:
         if self.writer is not None:
             self.writer.close()
-        if dist.is_initialized():
-            dist.destroy_process_group()
+
+    @property
+    def recipe(self) -> dict[str, object]:
+        """The keys that a resumed run must share with the first."""
+        keys = _flatten(OmegaConf.to_container(self.config, resolve=True))
+        return {key: value for key, value in keys if key not in _FREE_KEYS and not key.startswith("trainer.")}
 
     def section(self, name: str) -> dict[str, Any]:
         """A part of the config, such as "optimizer", as plain data."""
@@ -86,6 +95,7 @@ def seed_everything(seed: int) -> None:
 def choose_device(name: str) -> torch.device:
     available = {"cuda": torch.cuda.is_available(), "mps": torch.backends.mps.is_available(), "cpu": True}
     if check_choice("device", name, ["auto", *available]) == "auto":
+        available["mps"] &= "RANK" not in os.environ  # It has no collectives.
         name = next(kind for kind, is_there in available.items() if is_there)
     if not available[name]:
         raise InputError(f"device={name}, but torch finds no such GPU here. Use device=cpu or device=auto.")
@@ -104,7 +114,16 @@ def _join_ranks(strategy: str, device: torch.device) -> None:
         )
     if device.type == "cuda":
         torch.cuda.set_device(device)
-    dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
+    if not dist.is_initialized():  # The jobs of a sweep share one group.
+        dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
+        atexit.register(dist.destroy_process_group)
+
+
+def _first_ranks(folder: Path) -> Path:
+    chosen = [folder]
+    if dist.is_initialized():
+        dist.broadcast_object_list(chosen, src=0)
+    return chosen[0]
 
 
 def _flatten(node: object, key: str = "") -> Iterator[tuple[str, object]]:

@@ -72,6 +72,7 @@ def _train(run: Run, dataset: Dataset, bound: Bound | None, name: str) -> nn.Mod
         seed=run.seed,
         name=name,
         folder=run.folder,
+        recipe=run.recipe,
     )
     fairness = None if bound is None else _rate_constraint(training.method.optimizer, dataset, bound)
     features, labels, groups = (

@@ -33,6 +33,7 @@ class Training:
         make_method: Builds the optimizer, once the model is on its device and sharded.
         name: Tells this training from the others of its run, in TensorBoard and among the checkpoints.
         folder: The run's output folder. With None, nothing is written.
+        recipe: Plain data that a resumed run must share with the first, such as `Run.recipe`.
     """
 
     def __init__(
@@ -45,9 +46,10 @@ class Training:
         seed: int,
         name: str = "train",
         folder: Path | None = None,
+        recipe: Mapping[str, Any] | None = None,
     ) -> None:
         self.model, self._settings, self._device, self._seed = model.to(device), settings, device, seed
-        self._name, self._folder = name, folder
+        self._name, self._folder, self._given_recipe = name, folder, recipe or {}
         self._rank, self._ranks = rank_and_count(settings.strategy)
         self._forward = spread(self.model, settings.strategy, device)
         self.method = make_method(self.model)
@@ -62,6 +64,8 @@ class Training:
                 f"A batch of {batches.size} rows cannot fill {settings.accumulation} microbatches on "
                 f"{self._ranks} ranks. Raise trainer.batch_size, or lower trainer.accumulation."
             )
+        if self._rank > 0:  # Or every rank would draw the same dropout masks.
+            torch.manual_seed(hash((self._seed, self._rank)))
         done, history = self._resume(rows)
         with ExitStack() as stack:
             writer = self._open_logs(stack, done)
@@ -129,12 +133,13 @@ class Training:
             "optimizer": type(self.method.optimizer).__name__,
             "number of training rows": rows,
             "model": [list(param.shape) for param in self.model.parameters()],
+            **self._given_recipe,
         }
 
     def _save(self, step: int, history: History, rows: int) -> None:
         if self._folder is None:
             return
-        state = gather_state(self.model, self.method, self._scaler)
+        state = gather_state(self.model, self.method, self._scaler, self._ranks)
         if self._rank == 0:
             content = {"step": step, "history": history, "recipe": self._recipe(rows), **state}
             write_checkpoint(self._folder / "checkpoints" / f"{self._name}.pt", content)
@@ -143,19 +148,23 @@ class Training:
         if self._settings.resume is None:
             return 0, []
         folder = Path(str(self._settings.resume)).expanduser() / "checkpoints"
-        if not folder.is_dir():
+        # A job that resumes from its own folder can be started and restarted with one command.
+        is_own = self._folder is not None and folder.parent.resolve() == self._folder.resolve()
+        if not (folder.is_dir() or is_own):
             raise InputError(
                 f"{folder.parent} holds no checkpoints. Set trainer.resume to a run's output folder."
             )
         if not (path := folder / f"{self._name}.pt").exists():
             return 0, []  # The run stopped before it came to this training.
         saved = read_checkpoint(path)
+        if saved["step"] > self._settings.steps:
+            raise InputError(f"The checkpoint is at step {saved['step']}. Set trainer.steps to that or more.")
         for key, value in self._recipe(rows).items():
-            if saved["recipe"][key] != value:
+            if saved["recipe"].get(key, value) != value:
                 raise InputError(
                     f"The checkpoint's {key} is {saved['recipe'][key]}, but this run's is {value}. "
                     "Resume with the settings of the first run."
                 )
-        restore_state(saved, self.model, self.method, self._scaler)
+        restore_state(saved, self.model, self.method, self._scaler, self._rank)
         self._save(saved["step"], saved["history"], rows)
         return saved["step"], saved["history"]

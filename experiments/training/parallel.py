@@ -16,6 +16,8 @@ def spread(model: nn.Module, strategy: str, device: torch.device) -> nn.Module:
         from torch.distributed.device_mesh import init_device_mesh
         from torch.distributed.fsdp import fully_shard
 
+        for tensor in model.state_dict().values():  # Unlike DDP, FSDP trusts the ranks to start alike.
+            dist.broadcast(tensor, src=0)
         mesh = init_device_mesh(device.type, (dist.get_world_size(),))
         for layer in model.children():
             if any(True for _ in layer.parameters()):
