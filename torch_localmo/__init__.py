@@ -3,6 +3,7 @@
 from . import functional
 from ._estimate import FStarEstimator, RunningEstimate
 from ._groups import param_groups
+from ._lipschitz import lipschitz_bound
 from ._monitor import TensorBoardMonitor
 from ._optimizer import LocalLMO
 from ._stats import StepStats
@@ -42,6 +43,7 @@ __all__ = [
     "TensorBoardMonitor",
     "available_constraints",
     "functional",
+    "lipschitz_bound",
     "make_constraint",
     "param_groups",
     "register_constraint",
