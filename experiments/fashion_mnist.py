@@ -40,32 +40,31 @@ class FashionMnist(NamedTuple):
 def load_fashion_mnist(folder: str | Path | None = None) -> FashionMnist:
     """Read the four IDX files in `folder`. With None, use Debian's copy or download them."""
     if folder is None:
-        folder = _DEBIAN_FOLDER if _DEBIAN_FOLDER.is_dir() else download(_cache())
-    arrays = [_read_idx(Path(str(folder)).expanduser(), name) for name in SHA256]
-    return FashionMnist(*(a.unsqueeze(1) / 255 if a.ndim == 3 else a.long() for a in arrays))
-
-
-def download(folder: Path, source: str = SOURCE) -> Path:
-    for name, checksum in SHA256.items():
-        if (folder / name).exists():
-            continue
-        try:
-            content = _fetch(f"{source}/{name}", name)
-            unpacked = gzip.decompress(content)
-        except (OSError, EOFError, zlib.error, http.client.HTTPException) as error:
-            raise InputError(
-                f"Cannot download Fashion-MNIST ({error}). Copy its four .gz files from {source} into a "
-                "folder and set experiment.fashion_mnist to it, or install Debian's dataset-fashion-mnist."
-            ) from None
-        if hashlib.sha256(unpacked).hexdigest() != checksum:
-            raise InputError(f"The download of {name} has a wrong checksum, and was dropped. Try again.")
-        with write_atomically(folder / name) as file:
-            file.write(content)
-    return folder
+        folder = _DEBIAN_FOLDER if _DEBIAN_FOLDER.is_dir() else _download(_cache())
+    folder = Path(str(folder)).expanduser()
+    return FashionMnist(*_read_split(folder, "train"), *_read_split(folder, "t10k"))
 
 
 def _cache() -> Path:
     return platformdirs.user_cache_path("torch_localmo") / "fashion-mnist"
+
+
+def _download(folder: Path) -> Path:
+    for name, checksum in SHA256.items():
+        if (folder / name).exists():
+            continue
+        try:
+            content = _fetch(f"{SOURCE}/{name}", name)
+            if hashlib.sha256(gzip.decompress(content)).hexdigest() != checksum:
+                raise OSError(f"{name} came with a wrong checksum")
+            with write_atomically(folder / name) as file:
+                file.write(content)
+        except (OSError, EOFError, zlib.error, http.client.HTTPException) as error:
+            raise InputError(
+                f"Cannot download Fashion-MNIST ({error}). Copy {', '.join(SHA256)} from {SOURCE} into a "
+                "folder and set experiment.fashion_mnist to it, or install Debian's dataset-fashion-mnist."
+            ) from None
+    return folder
 
 
 def _fetch(url: str, name: str) -> bytes:
@@ -75,14 +74,29 @@ def _fetch(url: str, name: str) -> bytes:
             return b"".join(iter(lambda: stream.read(1 << 16), b""))
 
 
+def _read_split(folder: Path, split: str) -> tuple[Tensor, Tensor]:
+    images = _read_idx(folder, f"{split}-images-idx3-ubyte")
+    labels = _read_idx(folder, f"{split}-labels-idx1-ubyte")
+    if labels.ndim != 1 or images.shape != (len(labels), 28, 28) or not len(labels) or labels.max() > 9:
+        raise InputError(
+            f"The {split} files in {folder} must hold 28 × 28 images and a label from 0 to 9 for each. "
+            f"Their shapes are {tuple(images.shape)} and {tuple(labels.shape)}."
+        )
+    return images.unsqueeze(1) / 255, labels.long()
+
+
 def _read_idx(folder: Path, name: str) -> Tensor:
-    path = next((p for p in (folder / name, folder / name.removesuffix(".gz")) if p.is_file()), None)
+    path = next((path for path in (folder / f"{name}.gz", folder / name) if path.is_file()), None)
     if path is None:
-        raise InputError(f"{folder} lacks {name}. Set experiment.fashion_mnist to the folder that holds it.")
+        raise InputError(
+            f"{folder} lacks {name}.gz. Set experiment.fashion_mnist to the folder that holds it."
+        )
     try:
-        content = gzip.decompress(path.read_bytes()) if path.suffix == ".gz" else path.read_bytes()
+        content = path.read_bytes()
+        # A browser may unpack a download and keep its name.
+        content = gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
         shape = np.frombuffer(content, ">u4", count=content[3], offset=4)
         values = np.frombuffer(content, np.uint8, offset=4 + 4 * len(shape)).reshape(shape)
     except (OSError, EOFError, IndexError, ValueError, zlib.error):
-        raise InputError(f"{path} is not an IDX file, or is damaged. Download it again.") from None
+        raise InputError(f"{path} is not an IDX file, or is damaged. Delete it and get it again.") from None
     return torch.from_numpy(values.copy())
