@@ -87,6 +87,7 @@ class Study:
             seed=self.run.seed,
             name=method if method == "localmo" else f"{method}_lr{optimizer['lr']:g}",
             folder=self.run.folder,
+            recipe=self.run.recipe,
         )
         history = training.run(self._loss, len(self.train.labels), self._validate)
         return Trial(optimizer["lr"], history[-1]["score"], model.eval())
@@ -114,7 +115,8 @@ def run(run: Run) -> None:
     train, validation, test = _load(keys["fashion_mnist"], run.device)
     study = Study(run, settings, hidden, scale, perturbations, train, validation)
 
-    results, radii = {}, {}
+    results: dict[str, dict[str, Any]] = {}
+    radii = {}
     for method in LABELS:
         adams = [{"name": "adam", "lr": lr, "schedule": "cosine"} for lr in rates]
         trials = [

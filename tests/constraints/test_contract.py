@@ -137,3 +137,14 @@ def test_a_set_survives_a_checkpoint_and_a_pickle(example):
     for twin in twins:
         assert repr(twin) == repr(example.set)
         assert torch.equal(twin.project(x), example.set.project(x))
+
+
+@pytest.mark.parametrize("name", ["linf_ball", "l2_ball", "l1_ball", "spectral_ball", "nuclear_ball"])
+def test_a_radius_may_shrink_during_training(name):
+    weight = torch.randn(3, 4, requires_grad=True)
+    optimizer = LocalLMO([weight], constraint=name, f_star=0.0)
+    for radius, loss in [(1.0, 1.0), (0.5, 1.0), (0.1, 0.0)]:
+        optimizer.param_groups[0]["constraint"].radius = radius
+        weight.grad = -weight.detach().clone()
+        optimizer.step(loss=loss)
+        assert make_constraint({"name": name, "radius": radius}).violation(weight) <= 1e-6
