@@ -39,6 +39,9 @@ class GradientSample:
             return []
         return [before @ now, now @ now]
 
+    def watches_any(self, params: Sequence[Tensor]) -> bool:
+        return not set(map(id, self._witnesses)).isdisjoint(map(id, params))
+
     def _schedule(self) -> None:
         # Queued twice, it runs after the callbacks in which DDP and FSDP finish their reductions.
         queue = Variable._execution_engine.queue_callback

@@ -79,12 +79,17 @@ def take_reading(
             "separate models, pass average_loss=False or a process_group. If they share one, wrap it in "
             "DistributedDataParallel, and give every rank's optimizer all of its parameters."
         )
+    moving = [param for param, size in zip(used, norms, strict=True) if size > 0]
+    if not all(param.requires_grad for param in moving):
+        warn(
+            "LocalLMO leaves a frozen tensor alone, even with a gradient. To train it, call requires_grad_()."
+        )
     return Reading(
         loss / with_loss if with_loss else None,
         math.sqrt(squared_norm),
         norm / with_norm if with_norm else None,
         products,
-        [param for param, size in zip(used, norms, strict=True) if size > 0],
+        moving,
     )
 
 

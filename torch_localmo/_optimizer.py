@@ -66,6 +66,8 @@ class LocalLMO(torch.optim.Optimizer):
     """
 
     _estimator: FStarEstimator
+    _sample: GradientSample
+    _unclipped_norms: list[Tensor | float]
 
     def __init__(
         self,
@@ -206,7 +208,11 @@ class LocalLMO(torch.optim.Optimizer):
             factor = min(1.0, reading.grad_norm / reading.unclipped_norm)
         else:
             factor = clipping_factor(reading.sample_products, loss_scale)
-        if not any(reading.sample_products) and reading.moving:
+        if (
+            not any(reading.sample_products)
+            and reading.moving
+            and not self._sample.watches_any(reading.moving)
+        ):
             self._sample = GradientSample(reading.moving)  # The sampled parameters are idle.
         run.clipping += (factor - run.clipping) * (1 - beta1) / (1 - beta1**run.step)
 
@@ -231,7 +237,7 @@ class LocalLMO(torch.optim.Optimizer):
 
     def _forget_records(self) -> None:
         self._losses: list[Tensor | float] = []
-        self._unclipped_norms: list[Tensor | float] = []
+        self._unclipped_norms = []
         self._loss_scale: float | None = None
 
     def _forget_skipped_step(self) -> None:
@@ -285,8 +291,10 @@ class LocalLMO(torch.optim.Optimizer):
     def _prepare_state(self) -> None:
         """Distributed checkpoints can only fill state that exists, so it is made before the first step."""
         # Accelerate swaps the parameters for sharded ones, and leaves the old ones' state behind.
-        for param in self.state.keys() - set(self._params()):
-            del self.state[param]
+        if swapped := self.state.keys() - set(self._params()):
+            for param in swapped:
+                del self.state[param]
+            self._drop_caches()
         for group in self.param_groups:
             for param in group["params"]:
                 if param.requires_grad and not param.is_meta and not self.state[param]:

@@ -1,3 +1,6 @@
+import runpy
+from pathlib import Path
+
 import pytest
 import torch
 from accelerate import Accelerator
@@ -17,6 +20,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:Projecting")
 
 @pytest.fixture(autouse=True)
 def _fresh_accelerate():
+    AcceleratorState._reset_state(reset_partial_state=True)
     yield
     AcceleratorState._reset_state(reset_partial_state=True)
 
@@ -55,6 +59,13 @@ def test_it_takes_the_users_own_optimizer(tmp_path):
     model = gpt2()
     own = trainer(tmp_path, model=model, optimizers=(own_optimizer(model), None))
     assert_same_weights(trained(own), plain_loop())
+
+
+def test_the_fine_tuning_example_learns_and_lets_no_attention_weight_grow():
+    example = runpy.run_path(Path(__file__).parents[2] / "examples" / "finetune_distilgpt2.py")
+    before, after, growth = example["finetune"](gpt2(), torch.arange(6).repeat(40, 1), steps=5).values()
+    assert after < before
+    assert growth <= 1 + 1e-9
 
 
 def test_conflicting_choices_are_refused(tmp_path):

@@ -124,6 +124,14 @@ def test_frozen_tensors_are_never_touched():
     assert matrix.unique().tolist() == vector.unique().tolist() == [2.0]
 
 
+def test_a_gradient_given_to_a_frozen_tensor_earns_a_warning():
+    tensor = torch.zeros(2)
+    tensor.grad = torch.ones(2)
+    with pytest.warns(UserWarning, match=r"call requires_grad_\(\)"):
+        LocalLMO([tensor]).step(loss=1.0)
+    assert not tensor.any()
+
+
 def test_unused_and_empty_parameters_and_empty_groups_change_nothing():
     model, unused, empty = network(), nn.Parameter(network()[0].bias / 2), outside(0, 3)
     matrices, vectors = groups(model)

@@ -52,7 +52,7 @@ class LocalLMOTrainer(Trainer):
 
     def create_optimizer(self, model: Any = None) -> Optimizer:
         if self.optimizer is None:
-            args = self.args
+            args, model = self.args, self.model if model is None else model
             options = {
                 "lr": args.learning_rate,
                 "betas": (args.adam_beta1, args.adam_beta2),
@@ -60,7 +60,7 @@ class LocalLMOTrainer(Trainer):
                 "weight_decay": args.weight_decay,
                 **self._options,
             }
-            self.optimizer = LocalLMO(self._groups(self.model if model is None else model), **options)
+            self.optimizer = LocalLMO(self._groups(model), **options)
         return self.optimizer
 
     def training_step(self, *args: Any, **kwargs: Any) -> Tensor:

@@ -4,6 +4,7 @@ from datetime import timedelta
 import pytest
 import torch.distributed as dist
 from plain_loop import assert_same_weights, batches, groups, network, start, train
+from torch.distributed.optim import ZeroRedundancyOptimizer
 from torch.nn.parallel import DistributedDataParallel
 from two_ranks import alone, own_half, start_spread
 
@@ -22,6 +23,12 @@ def test_ranks_may_train_separate_models(way, rank):
 def test_separate_models_that_share_their_loss_by_mistake_earn_a_warning():
     with pytest.warns(UserWarning, match="average_loss=False"):
         train(*start(), own_half()[:1])
+
+
+def test_an_optimizer_that_holds_a_part_of_the_model_earns_a_warning():
+    model = DistributedDataParallel(network())
+    with pytest.warns(UserWarning, match="all of its parameters"):
+        train(model, ZeroRedundancyOptimizer(model.parameters(), LocalLMO), own_half()[:1])
 
 
 def test_gradients_averaged_by_hand_equal_ddp():

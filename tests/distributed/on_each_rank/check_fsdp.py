@@ -2,7 +2,17 @@ from collections import Counter
 
 import pytest
 import torch
-from plain_loop import assert_inside, assert_same_weights, batches, groups, loss_on, network, start, train
+from plain_loop import (
+    assert_inside,
+    assert_same_weights,
+    batches,
+    groups,
+    loss_on,
+    network,
+    start,
+    train,
+    train_with_clipping,
+)
 from torch import nn
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import FullyShardedDataParallel
@@ -74,6 +84,17 @@ def test_other_layouts_equal_the_plain_loop(layout):
         reference = train(*start())
     model = LAYOUTS[layout](network())
     assert_same_weights(train(model, LocalLMO(groups(model)), own_half()), reference)
+
+
+def test_parameters_may_be_swapped_for_sharded_ones_as_accelerate_does():
+    with alone():
+        reference = train_with_clipping(*start(), 0.1)
+    model, optimizer = start()
+    for group, swapped in zip(optimizer.param_groups, groups(sharded(model)), strict=True):
+        group["params"] = swapped["params"]
+    assert len(optimizer.state_dict()["state"]) == 4
+    train(model, optimizer, own_half(), before_step=lambda: nn.utils.clip_grad_norm_(model.parameters(), 0.1))
+    assert_same_weights(model, reference)
 
 
 def test_bf16_shards_stay_inside_their_sets():
