@@ -1,11 +1,13 @@
 """Training a classifier on a table, with or without a bound."""
 
-import time
+import hashlib
 import warnings
 from dataclasses import asdict, dataclass
 from typing import Any
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor, nn
 from torch.nn.functional import binary_cross_entropy_with_logits
 
@@ -26,7 +28,6 @@ class Fitted:
     predictions: Predictions
     metrics: dict[str, Metrics]  # By split
     warnings: list[str]
-    seconds: float
 
     def accuracy(self, split: str) -> float | None:
         estimate = self.metrics[split].overall.accuracy if split in self.metrics else None
@@ -50,14 +51,13 @@ class Fitted:
 
 def fit(run: Run, dataset: Dataset, bound: Bound | None, name: str) -> Fitted:
     """Train the run's model. The result meets `bound` on the training rows, or this raises `RunError`."""
-    started = time.perf_counter()
     classifier = Classifier.of(dataset, _train(run, dataset, bound, name))
     caught = [] if bound is None else _enforce(run, dataset, bound, classifier.network)
     predictions = Predictions.of(dataset, classifier.logits(dataset.features))
     metrics = evaluate(predictions)
     if bound is not None and not bound.is_met(metrics["train"]):
         raise RunError(f"The model misses the {bound.criterion} bound of {bound.value:g}. Loosen the bound.")
-    return Fitted(classifier, predictions, metrics, caught, time.perf_counter() - started)
+    return Fitted(classifier, predictions, metrics, caught)
 
 
 def _train(run: Run, dataset: Dataset, bound: Bound | None, name: str) -> nn.Module:
@@ -72,18 +72,22 @@ def _train(run: Run, dataset: Dataset, bound: Bound | None, name: str) -> nn.Mod
         seed=run.seed,
         name=name,
         folder=run.folder,
-        recipe=run.recipe,
+        recipe={**run.recipe, "table": _digest(dataset)},
     )
     fairness = None if bound is None else _rate_constraint(training.method.optimizer, dataset, bound)
-    features, labels, groups = (
-        column[dataset.is_train].to(run.device)
-        for column in (dataset.features, dataset.labels, dataset.groups)
+    features, labels = (
+        column[dataset.is_train].to(run.device) for column in (dataset.features, dataset.labels)
     )
+    groups = _group_names(dataset)
 
     def loss(model: nn.Module, rows: Tensor) -> Tensor:
         logits = model(features[rows]).squeeze(1).float()
         mean = binary_cross_entropy_with_logits(logits, labels[rows])
-        return mean if fairness is None else mean + fairness.penalty(logits, groups[rows], labels[rows])
+        return (
+            mean
+            if fairness is None
+            else mean + fairness.penalty(logits, groups[rows.cpu().numpy()], labels[rows])
+        )
 
     def measure(model: nn.Module) -> dict[str, float]:
         logits = model(features).squeeze(1)
@@ -100,6 +104,18 @@ def _train(run: Run, dataset: Dataset, bound: Bound | None, name: str) -> nn.Mod
     return model
 
 
+def _group_names(dataset: Dataset) -> NDArray[np.object_]:
+    """Each training row's group by name, so that the constraint's messages use the table's words."""
+    return np.array(dataset.group_names, object)[dataset.groups[dataset.is_train].numpy()]
+
+
+def _digest(dataset: Dataset) -> str:
+    digest = hashlib.sha256()
+    for column in dataset.features, dataset.labels, dataset.groups:
+        digest.update(column.numpy().data)
+    return digest.hexdigest()[:12]
+
+
 def _enforce(run: Run, dataset: Dataset, bound: Bound, network: nn.Module) -> list[str]:
     """Make the network that is saved meet the bound, and return the warnings."""
     with warnings.catch_warnings(record=True) as caught:
@@ -114,7 +130,7 @@ def _enforce(run: Run, dataset: Dataset, bound: Bound, network: nn.Module) -> li
 
 
 def _rate_constraint(optimizer: torch.optim.Optimizer, dataset: Dataset, bound: Bound) -> RateConstraint:
-    groups, labels = dataset.groups[dataset.is_train], dataset.labels[dataset.is_train]
+    groups, labels = _group_names(dataset), dataset.labels[dataset.is_train]
     try:
         return RateConstraint(optimizer, bound.criterion, bound.value, groups, labels)
     except ValueError as error:

@@ -1,8 +1,10 @@
 """The `data.*`, `model.*` and `fairness.*` keys of a run."""
 
+import inspect
+
 from torch import nn
 
-from ..errors import InputError, check_count
+from ..errors import InputError, check_count, check_number
 from ..models import mlp
 from ..run import Run, seed_everything
 from ..tables import Bound, Dataset, load_dataset
@@ -12,6 +14,8 @@ def read_dataset(run: Run) -> Dataset:
     """Load the table, and tell the user how it was read."""
     keys = run.section("data")
     check_count("data.seed", keys.get("seed", 0), least=0)
+    if unknown := sorted(keys.keys() - inspect.signature(load_dataset).parameters):
+        raise InputError(f"data.{unknown[0]} is not a setting. See the keys in localmo data=csv --help.")
     dataset = load_dataset(**keys)
     train = int(dataset.is_train.sum())
     run.say(
@@ -29,10 +33,8 @@ def read_bound(run: Run) -> Bound | None:
 
 
 def make_bound(criterion: str, value: object, key: str) -> Bound:
-    if isinstance(value, bool) or not isinstance(value, int | float) or not 0 <= value <= 1:
-        example = 0.8 if criterion == "disparate_impact" else 0.05
-        raise InputError(f"{key}={value} must be a number from 0 to 1, such as {example}.")
-    return Bound(criterion, float(value))
+    wanted = f"from 0 to 1, such as {0.8 if criterion == 'disparate_impact' else 0.05}"
+    return Bound(criterion, check_number(key, value, wanted, lambda bound: 0 <= bound <= 1))
 
 
 def read_hidden(run: Run) -> list[int]:

@@ -73,7 +73,7 @@ def write_report(
         splits={split: title for split, title in [("train", "Training"), ("test", "Test")] if split in main},
         criteria=_CRITERIA,
         bound=bound,
-        warnings=[*warnings, *_one_class_warnings(models)],
+        warnings=warnings or _one_class_warnings(models),
         settings=settings or {},
     )
     with write_atomically(path) as file:

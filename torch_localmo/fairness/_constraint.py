@@ -15,7 +15,7 @@ from ._enforcement import BoundNotMetError, meet_bound
 from ._network import Network
 from ._prices import Prices, update_prices
 from ._rates import Rates
-from ._rows import Column, Floats, as_labels, as_logits
+from ._rows import Column, Floats, as_logits
 
 FORMAT_VERSION = 1
 _KEY = "rate_constraint"
@@ -58,8 +58,6 @@ class RateConstraint:
         self._rates = Rates(criterion, bound, groups, labels)
         self._counts = np.zeros(2 * len(self._rates.sizes) + 1)  # Selected, seen, and all rows
         self._store(self._load())
-        positives = 0.0 if labels is None else as_labels(labels, len(self._rates.cells)).mean()
-        self._rarer_label_share = min(positives, 1 - positives)
         self._optimizer.register_step_post_hook(self._after_step)
 
     @torch.compiler.disable  # type: ignore[untyped-decorator]
@@ -70,7 +68,7 @@ class RateConstraint:
         """
         cells = self._rates.cells_of(groups, labels)
         logits = as_logits(logits, len(cells))
-        if logits.requires_grad:
+        if logits.requires_grad and torch.is_grad_enabled():
             values = logits.detach().cpu().numpy()
             finite = np.isfinite(values)
             counts = [self._rates.count(cells[rows]) for rows in (finite & (values > 0), finite)]
@@ -121,9 +119,10 @@ class RateConstraint:
 
     def _warn_of_cost(self, before: Floats, after: Floats) -> None:
         selected, changed = (after > 0).mean(), ((before > 0) != (after > 0)).mean()
+        positives = 0.0 if self._rates.labels is None else self._rates.labels.mean()
         if selected in (0, 1):
             cost = f"only by predicting one class, {selected:.0f}, for every training row"
-        elif min(selected, 1 - selected) < self._rarer_label_share / 10:
+        elif min(selected, 1 - selected) < min(positives, 1 - positives) / 10:
             cost = f"only by predicting one class, {selected:.0f}, for nearly every training row"
         elif changed > _MANY:
             cost = f"only after changing {changed:.0%} of its decisions"

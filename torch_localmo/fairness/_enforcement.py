@@ -16,7 +16,7 @@ from torch import Tensor
 from ._network import Network
 from ._rates import Rates
 from ._rows import Floats, Integers
-from ._windows import attainable_tops, cheapest_top, count_range, flip_costs
+from ._windows import attainable_tops, cheapest_top, count_range
 
 # No decision that the bound rests on may be closer to a tie, or another batch size could round it away.
 _MARGIN = 1e-4
@@ -42,13 +42,15 @@ def meet_bound(network: Network, rates: Rates, logits: Floats) -> Floats | None:
     """Move the weights until the bound holds and return the new logits, or leave them and return None."""
     if _holds(rates, logits):
         return logits
-    start, mobility, costs = network.weights(), network.mobility(), flip_costs(logits)
+    # The accuracy gained by selecting each row. Without labels, the model's own belief stands in.
+    gains = np.tanh(logits / 2) if rates.labels is None else 2.0 * rates.labels - 1
+    start, mobility = network.weights(), network.mobility()
     best, weights, least = None, start, math.inf
     try:
-        for tops in _attempts(rates, logits):
+        for tops in _attempts(rates, logits, upwards=gains.sum() > 0):
             network.move_to(start, project=False)
             found = _descend(network, rates, logits, tops, mobility)
-            if found is not None and (cost := costs @ ((found > 0) != (logits > 0)) / len(logits)) < least:
+            if found is not None and (cost := np.mean(gains * (logits > 0) - gains * (found > 0))) < least:
                 best, weights, least = found, network.weights(), cost
             if least < _CHEAP:
                 break
@@ -61,13 +63,12 @@ def _holds(rates: Rates, logits: Floats) -> bool:
     return rates.hold(rates.measure(logits > _MARGIN), rates.measure(logits > -_MARGIN))
 
 
-def _attempts(rates: Rates, logits: Floats) -> Iterator[list[Floats]]:
-    """The windows open to each family: all of them, then ones ever closer to the commoner decision."""
+def _attempts(rates: Rates, logits: Floats, upwards: bool) -> Iterator[list[Floats]]:
+    """The windows open to each family: all of them, then ones ever closer to the commoner label."""
     tops = [attainable_tops(rates, family) for family in rates.families]
     yield tops
     selected = rates.measure(logits > 0) * rates.sizes
     centres = [selected[f].sum() / rates.sizes[f].sum() + rates.width / 2 for f in rates.families]
-    upwards = (logits > 0).mean() > 0.5
     end = 1.0 if upwards else rates.width
     tried = set()
     for share in (0, 0.25, 0.5, 1):

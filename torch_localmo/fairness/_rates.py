@@ -20,7 +20,9 @@ _FAMILIES: dict[str, tuple[int | None, ...]] = {
     "equalized_odds": (1, 0),
     "disparate_impact": (None,),
 }
-ROUNDING = 1e-13  # 0.55 - 0.5 meets a bound of 0.05.
+# The window is this much narrower than the bound, which then holds in anyone's 32-bit arithmetic too.
+_SAFETY = 1e-6
+ROUNDING = 1e-13
 
 
 class Rates:
@@ -34,7 +36,9 @@ class Rates:
         if not 0 <= self.bound <= 1:
             meaning = "ratio of two rates, such as 0.8" if self.is_ratio else "difference, such as 0.05"
             raise ValueError(f"bound must lie between 0 and 1: it is a {meaning}. Got {bound}.")
-        self.ratio, self.width = (self.bound, 0.0) if self.is_ratio else (1.0, self.bound)
+        safety = _SAFETY if 0 < self.bound < 1 else 0.0
+        self.ratio = min(1.0, self.bound + safety) if self.is_ratio else 1.0
+        self.width = 0.0 if self.is_ratio else max(0.0, self.bound - safety)
 
         self._groups = Groups(groups)
         numbers, classes = self._read(groups, labels)
@@ -54,6 +58,7 @@ class Rates:
             raise ValueError(f"{criterion} has no rates to compare: it needs label 1 in two groups or more.")
         self.cells: Integers = self._cell_of[numbers, classes]
         self.sizes = self.count(self.cells)
+        self.labels = None if labels is None else as_labels(labels, len(numbers))
 
     def cells_of(self, groups: Column, labels: Column | None) -> Integers:
         """Each row's cell, or -1 for a row that counts in no rate."""

@@ -28,17 +28,13 @@ def count_range(rates: Rates, top: Floats, size: Integers | int) -> tuple[Intege
     return fewest.astype(np.int64), np.floor((top + ROUNDING / 2) * size).astype(np.int64)
 
 
-def flip_costs(logits: Floats) -> Floats:
-    """The accuracy that a calibrated model expects to lose on a row whose decision is flipped."""
-    return np.abs(np.tanh(logits / 2))
-
-
 def cheapest_top(rates: Rates, tops: Floats, ranked: Sequence[Floats]) -> float:
     """The window that flips the least confident decisions. `ranked` has each cell's logits, falling."""
     costs = np.zeros(len(tops))
     for logits in ranked:
         selected = np.count_nonzero(logits > 0)
-        running_cost = np.concatenate([[0.0], flip_costs(logits).cumsum()])
+        # |tanh(z / 2)| is the accuracy that a calibrated model expects to lose by flipping the row.
+        running_cost = np.concatenate([[0.0], np.abs(np.tanh(logits / 2)).cumsum()])
         nearest = np.clip(selected, *count_range(rates, tops, len(logits)))
         costs += np.abs(running_cost[nearest] - running_cost[selected])
     return float(tops[costs.argmin()])
