@@ -81,6 +81,9 @@ class Search:
                 return gamma
             if reach > self.target:
                 break
+            if low > horizon * size and not reach >= below:
+                self.arc.go_to(low)  # The reach cannot fall, so rounding error has taken over.
+                return low
             end = horizon * (size + self.arc.measure().length)
             if gamma >= self.cap or (gamma >= end and reach - below <= abs(below) / 100):
                 return gamma

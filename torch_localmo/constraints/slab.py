@@ -26,10 +26,10 @@ class Slab(Constraint):
     def project(self, x: Tensor) -> Tensor:
         nearest = as_double(x)
         normal = self.normal.to(nearest.device).reshape(x.shape)
+        level = (normal * nearest).sum().clamp(self.low, self.high)
         # The second pass removes the rounding error that a distant x leaves.
         for _ in range(2):
-            value = (normal * nearest).sum()
-            nearest = nearest - normal * ((value - value.clamp(self.low, self.high)) / normal.square().sum())
+            nearest = nearest - normal * (((normal * nearest).sum() - level) / normal.square().sum())
         return nearest.to(x)
 
     def check(self, x: Tensor) -> None:
