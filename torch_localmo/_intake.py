@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import torch
@@ -11,6 +12,26 @@ from ._callers import warn
 from ._clipping import GradientSample
 from ._distributed import Ranks, is_sharded, local, read_scalars, shard_count, whole
 from .constraints.precision import HALF_DTYPES
+
+
+@dataclass
+class Records:
+    """What was handed over for the next step.
+
+    It is changed in place, because attributes set through Lightning's wrapper stay on the wrapper.
+    """
+
+    losses: list[Tensor | float] = field(default_factory=list)
+    unclipped_norms: list[Tensor | float] = field(default_factory=list)
+    loss_scale: float | None = None  # Set when a GradScaler comes to step
+
+    def clear(self) -> None:
+        self.losses, self.unclipped_norms, self.loss_scale = [], [], None
+
+    def clear_if_skipped(self) -> None:
+        """A scale that no step has cleared means that the GradScaler found an overflow."""
+        if self.loss_scale is not None:
+            self.clear()
 
 
 class Reading(NamedTuple):

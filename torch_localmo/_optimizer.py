@@ -1,6 +1,7 @@
 """The optimizer."""
 
 import dataclasses
+import functools
 import math
 import sys
 from collections.abc import Callable
@@ -18,7 +19,7 @@ from ._clipping import GradientSample, clipping_factor
 from ._distributed import Ranks
 from ._estimate import FStarEstimator, RunningEstimate
 from ._feasibility import project_groups
-from ._intake import Reading, as_scalar, take_reading
+from ._intake import Reading, Records, as_scalar, take_reading
 from ._layout import Layout, prepare_state
 from ._options import SHARED_OPTIONS, check_group, without_repeats
 from ._search import Rule
@@ -67,7 +68,6 @@ class LocalLMO(torch.optim.Optimizer):
 
     _estimator: FStarEstimator
     _sample: GradientSample
-    _unclipped_norms: list[Tensor | float]
 
     def __init__(
         self,
@@ -107,7 +107,7 @@ class LocalLMO(torch.optim.Optimizer):
         self._estimator = estimator or RunningEstimate()
         self._ranks = Ranks(process_group, average_loss)
         self._run = Run()
-        self._forget_records()
+        self._records = Records()
         self._stats: StepStats | Callable[[], StepStats] | None = None
 
     @classmethod
@@ -144,15 +144,13 @@ class LocalLMO(torch.optim.Optimizer):
     @property
     def stats(self) -> StepStats | None:
         """The record of the last step, or None before the first."""
-        if callable(self._stats):
-            self._stats = self._stats()
-        return self._stats
+        return self._stats() if callable(self._stats) else self._stats
 
     @torch.compiler.disable  # type: ignore[untyped-decorator]
     def record_loss(self, loss: Tensor | float) -> None:
         """Add a microbatch's loss to the next step's. Pass what you call `backward` on, unscaled."""
-        self._forget_skipped_step()
-        self._losses.append(as_scalar(loss, "loss"))
+        self._records.clear_if_skipped()
+        self._records.losses.append(as_scalar(loss, "loss"))
 
     @torch.compiler.disable  # type: ignore[untyped-decorator]
     def record_grad_norm(self, norm: Tensor | float) -> None:
@@ -160,8 +158,8 @@ class LocalLMO(torch.optim.Optimizer):
 
         Plain clipping is noticed without this. It is needed when the gradient is also rescaled.
         """
-        self._forget_skipped_step()
-        self._unclipped_norms = [as_scalar(norm, "norm")]
+        self._records.clear_if_skipped()
+        self._records.unclipped_norms = [as_scalar(norm, "norm")]
 
     @torch.compiler.disable  # type: ignore[untyped-decorator]
     def step(self, closure: Callable[[], Any] | None = None, *, loss: Tensor | float | None = None) -> Any:
@@ -177,11 +175,9 @@ class LocalLMO(torch.optim.Optimizer):
         if closure is not None:
             with torch.enable_grad():
                 result = closure()
-        if loss is None and not self._losses and result is not None and is_last_microbatch(closure):
-            raise RuntimeError(_PARTIAL_LOSS)
-        loss_scale = self._loss_scale or 1.0
+        loss_scale = self._records.loss_scale or 1.0
         with torch.no_grad(), self._full_precision():
-            reading = self._read(loss, result)
+            reading = self._read(loss, closure, result)
             if reading.loss is None:
                 # A closure that returns nothing and leaves no gradient has skipped its batch.
                 if closure is None or reading.grad_norm != 0:
@@ -200,7 +196,8 @@ class LocalLMO(torch.optim.Optimizer):
         self._run.step += 1
         self._track_clipping(reading, loss_scale)
         options = self.param_groups[0]
-        self._stats = take_step(arc, options, self._run, self._estimator, loss, reading.grad_norm)
+        record = take_step(arc, options, self._run, self._estimator, loss, reading.grad_norm)
+        self._stats = functools.cache(record)
 
     def _track_clipping(self, reading: Reading, loss_scale: float) -> None:
         run, beta1 = self._run, float(self.param_groups[0]["betas"][0])
@@ -208,12 +205,9 @@ class LocalLMO(torch.optim.Optimizer):
             factor = min(1.0, reading.grad_norm / reading.unclipped_norm)
         else:
             factor = clipping_factor(reading.sample_products, loss_scale)
-        if (
-            not any(reading.sample_products)
-            and reading.moving
-            and not self._sample.watches_any(reading.moving)
-        ):
-            self._sample = GradientSample(reading.moving)  # The sampled parameters are idle.
+        sample_is_idle = not (any(reading.sample_products) or self._sample.watches_any(reading.moving))
+        if sample_is_idle and reading.moving:
+            self._sample = GradientSample(reading.moving)
         run.clipping += (factor - run.clipping) * (1 - beta1) / (1 - beta1**run.step)
 
     def _skip_step(self, reading: Reading, loss: float) -> None:
@@ -224,25 +218,19 @@ class LocalLMO(torch.optim.Optimizer):
             step=self._run.step, loss=loss, f_star=f_star, grad_norm=reading.grad_norm, skipped=True
         )
 
-    def _read(self, loss: object, closure_result: object) -> Reading:
+    def _read(self, loss: object, closure: object, closure_result: object) -> Reading:
+        records = self._records
         if loss is not None:
             losses = [as_scalar(loss, "loss")]
-        elif self._losses or closure_result is None:
-            losses = self._losses
+        elif records.losses or closure_result is None:
+            losses = records.losses
+        elif is_last_microbatch(closure):
+            raise RuntimeError(_PARTIAL_LOSS)
         else:
             losses = [as_scalar(closure_result, "The closure's result")]
-        norms = self._unclipped_norms
-        self._forget_records()
+        norms = records.unclipped_norms
+        records.clear()
         return take_reading(self._params(), losses, norms, self._sample, self._ranks)
-
-    def _forget_records(self) -> None:
-        self._losses: list[Tensor | float] = []
-        self._unclipped_norms = []
-        self._loss_scale: float | None = None
-
-    def _forget_skipped_step(self) -> None:
-        if self._loss_scale is not None:  # A GradScaler came to step, and found an overflow.
-            self._forget_records()
 
     def _full_precision(self) -> AbstractContextManager[object]:
         """Under the caller's autocast, projections would multiply in 16 bits and miss their sets."""
@@ -253,14 +241,14 @@ class LocalLMO(torch.optim.Optimizer):
     @torch.compiler.disable  # type: ignore[untyped-decorator]
     def zero_grad(self, set_to_none: bool = True) -> None:
         """Reset the gradients, and the losses recorded with them."""
-        self._forget_records()
+        self._records.clear()
         super().zero_grad(set_to_none)
 
     @property
     def _step_supports_amp_scaling(self) -> bool:
         # GradScaler asks this before each step, even one that it then skips. It is our only chance
         # to learn its scale, without which unscaling cannot be told from clipping.
-        self._loss_scale = loss_scale_of(sys._getframe(1))
+        self._records.loss_scale = loss_scale_of(sys._getframe(1))
         return False
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
@@ -268,7 +256,7 @@ class LocalLMO(torch.optim.Optimizer):
         if isinstance(param_group, dict) and "params" in param_group:
             param_group = {**param_group, "params": without_repeats(param_group["params"])}
         # The constructor admits its groups all at once, so that a bad one changes no weight.
-        constructing = "_run" not in vars(self)
+        constructing = not hasattr(self, "_run")
         if not constructing:
             shared = {name: self.param_groups[0][name] for name in SHARED_OPTIONS}
             param_group = {**shared, **param_group}
@@ -353,7 +341,7 @@ class LocalLMO(torch.optim.Optimizer):
         self._layout, self._stats = None, None
 
     def __getstate__(self) -> dict[str, Any]:
-        own = ("_estimator", "_ranks", "_run", "_losses", "_unclipped_norms", "_loss_scale")
+        own = ("_estimator", "_ranks", "_run", "_records")
         return {**super().__getstate__(), **{name: getattr(self, name) for name in own}, "_stats": self.stats}
 
     def __setstate__(self, state: dict[str, Any]) -> None:

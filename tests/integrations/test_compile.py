@@ -65,3 +65,17 @@ def test_a_compiled_step_gives_the_eager_result_and_does_not_recompile(form, sch
     backend = CompileCounterWithBackend("aot_eager")
     assert_same_weights(run(lambda function: torch.compile(function, backend=backend)), run(lambda f: f))
     assert (backend.frame_count > 0) == (form is whole_iteration)
+
+
+def test_a_compiled_scaler_step_still_notices_clipping():
+    (model, optimizer), scaler = start(torch.float32), torch.amp.GradScaler("cpu")
+    step = torch.compile(lambda loss: scaler.step(optimizer, loss=loss), backend="eager")
+    data = batches(3, torch.float32)
+    for batch in data:
+        optimizer.zero_grad()
+        scaler.scale(loss := loss_on(model, batch)).backward()
+        scaler.unscale_(optimizer)
+        torch.nn.utils.clip_grad_norm_(model.parameters(), 0.1)
+        step(loss.detach())
+        scaler.update()
+    assert_same_weights(model, train_with_clipping(*start(torch.float32), 0.1, data), 1e-6)

@@ -106,6 +106,21 @@ def test_manual_optimization_equals_the_plain_loop(callback, passes_loss):
     assert_same_weights(trained(Manual(passes_loss), callback=callback), train(*start()))
 
 
+class ThroughTheWrapper(Manual):
+    def training_step(self, batch):
+        optimizer = self.optimizers()
+        optimizer.record_loss(100.0)
+        optimizer.zero_grad()
+        self.manual_backward(loss := loss_on(self.network, batch))
+        optimizer.record_loss(loss)
+        optimizer.step()
+        assert optimizer.stats.loss == loss.item()
+
+
+def test_localmos_own_methods_work_through_lightnings_wrapper():
+    assert_same_weights(trained(ThroughTheWrapper(), callback=False), train(*start()), 0)
+
+
 class TwoModels(Manual):
     def __init__(self):
         super().__init__()

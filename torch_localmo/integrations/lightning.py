@@ -46,7 +46,7 @@ class LocalLMOCallback(Callback):
             return
         for optimizer, before in zip(self._optimizers, self._marks, strict=True):
             if not before:
-                optimizer._forget_records()  # The module's `zero_grad` does not tell the optimizer.
+                optimizer._records.clear()  # The module's `zero_grad` does not tell the optimizer.
             if len(trainer.optimizers) == 1 or _gradient_marks(optimizer) != before:
                 optimizer.record_loss(self._loss)
 
