@@ -1,6 +1,7 @@
 """The command's frame: devices, sweeps, resuming and torchrun."""
 
 import json
+import os
 import signal
 import subprocess
 import sys
@@ -126,9 +127,10 @@ def test_a_failed_job_does_not_stop_its_sweep(tmp_path, capsys):
 
 
 def test_joblib_runs_a_sweep_in_other_processes(tmp_path, plain):
-    sweep(tmp_path, *QUICK, "threads=1", "seed=1,0", "hydra/launcher=joblib", "hydra.launcher.n_jobs=2")
-    assert_same_classifier(tmp_path / "1", plain)
-    assert (tmp_path / "0" / "metrics.json").exists()
+    sweep(tmp_path, *QUICK, "threads=1", "hydra/launcher=joblib", "hydra.launcher.n_jobs=2")
+    assert_same_classifier(tmp_path / "0", plain)
+    [events] = (tmp_path / "0").glob("events.*")
+    assert f".{os.getpid()}." not in events.name  # TensorBoard names the file after its writer.
 
 
 def test_under_torchrun_both_strategies_equal_one_process_and_only_rank_0_writes(tmp_path, plain):

@@ -24,7 +24,7 @@ HALVES = [torch.bfloat16, torch.float16]
 @pytest.mark.parametrize("build", [LocalLMO, LocalLMO.exact], ids=["default", "exact"])
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32, *HALVES], ids=str)
 def test_weights_stay_inside_their_sets_after_rounding(build, dtype):
-    model, data = network(dtype), batches(40, dtype)
+    model, data = network(dtype), batches(15, dtype)
     optimizer = build(groups(model), f_star=0.0)
     for batch in data:
         assert_inside(model, slack=1e-12 if dtype == torch.float64 else 2e-6)

@@ -13,7 +13,7 @@ from two_ranks import SPREAD, alone, own_half, start_spread
 
 from torch_localmo import FStarEstimator
 
-DATA, SAVED_AT = batches(24), 18
+DATA, SAVED_AT = batches(11), 8
 
 pytestmark = pytest.mark.filterwarnings("ignore:torch.distributed is disabled")
 

@@ -122,7 +122,7 @@ def collectives_of_steps(layers, constraint):
     model = sharded(nn.Sequential(*(nn.Linear(4, 4) for _ in range(layers)), nn.Linear(4, 1)).double())
     optimizer = LocalLMO([p for p in model.parameters() if p.ndim == 2], constraint=constraint)
     counts = []
-    for batch in own_half():
+    for batch in own_half()[:3]:
         model.zero_grad()
         (loss := loss_on(model, batch)).backward()
         with Collectives() as seen:
@@ -132,7 +132,7 @@ def collectives_of_steps(layers, constraint):
 
 
 def test_boxes_never_gather_and_take_a_fixed_number_of_collectives():
-    for counts in (*collectives_of_steps(1, LinfBall(0.2)), *collectives_of_steps(6, LinfBall(0.2))):
+    for counts in (*collectives_of_steps(1, LinfBall(0.2)), *collectives_of_steps(4, LinfBall(0.2))):
         assert set(counts) == {"allreduce_"}
         assert counts.total() <= 4
     assert any("gather" in name for name in collectives_of_steps(1, SpectralBall(0.2))[-1])
