@@ -1,3 +1,6 @@
 # @package _global_
 experiment:
   name: fairness
+
+trainer:
+  steps: 1000

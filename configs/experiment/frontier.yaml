@@ -3,3 +3,6 @@ experiment:
   name: frontier
   bounds: null # null spreads `points` bounds between the unconstrained model's gap and parity
   points: 6
+
+trainer:
+  steps: 1000

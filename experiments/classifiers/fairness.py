@@ -29,6 +29,10 @@ def run(run: Run) -> None:
         run.say(f"No bound was set. The gap shown is {criterion}.")
     else:
         run.say(f"The {criterion} bound of {bound.value:g} is met on the training rows.")
+        test = main.metrics["test"].gaps[criterion] if "test" in main.metrics else None
+        if test is not None:
+            verdict = "met" if bound.allows(test.value) else "not met"
+            run.say(f"It is {verdict} on the test rows (95% interval {test.low:.3f} to {test.high:.3f}).")
     for warning in main.warnings:
         run.say(f"Warning: {warning}")
     run.finish(
