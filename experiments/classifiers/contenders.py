@@ -94,7 +94,7 @@ def train_fairret(trial: Trial, rows: Rows) -> Decide:
 
     def loss(logits: Tensor, batch: Rows) -> Tensor:
         arguments = [logits[:, None], one_hot(batch.groups, 2).float(), *[batch.labels[:, None]] * odds]
-        unfairness: Tensor = sum(term(*arguments) for term in terms)
+        unfairness = torch.stack([term(*arguments) for term in terms]).sum()
         return cross_entropy(logits, batch.labels) + (trial.knob or 0.0) * unfairness
 
     return _minimise(trial, rows, loss)
@@ -104,7 +104,7 @@ def train_cooper(trial: Trial, rows: Rows) -> Decide:
     """The knob is the dual learning rate. Hard decisions drive the multipliers, as proxy constraints."""
     model = _new_model(trial, rows.features)
 
-    class Problem(cooper.ConstrainedMinimizationProblem):  # type: ignore[misc]
+    class Problem(cooper.ConstrainedMinimizationProblem):
         def __init__(self) -> None:
             super().__init__()
             multiplier = cooper.multipliers.DenseMultiplier(

@@ -59,7 +59,7 @@ def _write_report(run: Run, dataset: Dataset, bound: Bound | None, models: dict[
         run.folder / "report.html",
         dataset,
         unconstrained=models["unconstrained"].metrics,
-        constrained=bound and models["constrained"].metrics,
+        constrained=None if bound is None else models["constrained"].metrics,
         bound=bound,
         warnings=next(iter(models.values())).warnings,
         settings={**{name: text or "none" for name, text in sections.items()}, "seed": run.seed},

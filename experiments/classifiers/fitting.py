@@ -31,11 +31,11 @@ class Fitted:
 
     def accuracy(self, split: str) -> float | None:
         estimate = self.metrics[split].overall.accuracy if split in self.metrics else None
-        return estimate and estimate.value
+        return None if estimate is None else estimate.value
 
     def gap(self, split: str, criterion: str) -> float | None:
         estimate = self.metrics[split].gaps[criterion] if split in self.metrics else None
-        return estimate and estimate.value
+        return None if estimate is None else estimate.value
 
     def summary(self, criterion: str) -> dict[str, float | None]:
         return {
@@ -106,7 +106,7 @@ def _train(run: Run, dataset: Dataset, bound: Bound | None, name: str) -> nn.Mod
 
 def _group_names(dataset: Dataset) -> NDArray[np.object_]:
     """Each training row's group by name, so that the constraint's messages use the table's words."""
-    return np.array(dataset.group_names, object)[dataset.groups[dataset.is_train].numpy()]
+    return np.asarray(np.array(dataset.group_names, object)[dataset.groups[dataset.is_train].numpy()])
 
 
 def _digest(dataset: Dataset) -> str:

@@ -23,6 +23,7 @@ _MARGIN = 1e-4
 # A result that loses less accuracy than this is taken without trying other windows.
 _CHEAP = 0.01
 _STEPS = 60
+_MOST_NEIGHBOURS = 256
 _DAMPING = 1e-3
 
 
@@ -91,7 +92,7 @@ def _descend(
     for step in range(_STEPS):
         # Aim just inside the window at first, and further inside after each miss.
         caution = min(0.4, 0.02 * 1.3**step)
-        demands = []
+        demands: list[_Demand] = []
         for family, candidates in zip(rates.families, tops, strict=True):
             ranked = [rows[np.argsort(-logits[rows], kind="stable")] for rows in members[family]]
             top = cheapest_top(rates, candidates, [logits[rows] for rows in ranked])
@@ -112,14 +113,14 @@ def _descend(
 
 def _demands(rows: Integers, logits: Floats, fewest: int, most: int, caution: float) -> Iterator[_Demand]:
     """What one cell needs. Its rows come in the order of falling logits."""
-    spare, selected = most - fewest, np.count_nonzero(logits > 0)
+    spare, selected = most - fewest, int((logits > 0).sum())
     inset = int(caution * spare)
     edges = [(1, fewest + inset - 1)] if fewest > 0 else []
     edges += [(-1, most - inset)] if most < len(rows) else []
     for sign, rank in edges:
         # The rows around the rank stand in for it, since they trade places as the weights move.
         missing = max(0, rank + 1 - selected if sign > 0 else selected - rank)
-        reach = min(max(missing - 1, spare // 2), 256)
+        reach = min(max(missing - 1, spare // 2), _MOST_NEIGHBOURS)
         clearance = 2 * _MARGIN + caution / len(rows)
         shift = clearance - sign * logits[rank]
         yield _Demand(rows[max(0, rank - reach) : rank + reach + 1], sign, shift)

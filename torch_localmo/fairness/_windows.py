@@ -13,13 +13,14 @@ _MOST_CANDIDATES = 1000
 def attainable_tops(rates: Rates, family: slice) -> Floats:
     """The tops of windows that hold a whole number of rows for every cell. A small cell leaves few."""
     sizes = np.unique(rates.sizes[family])
-    tops = np.unique(np.concatenate([np.arange(size + 1) / size for size in sizes]))
+    tops: Floats = np.unique(np.concatenate([np.arange(size + 1) / size for size in sizes]))
     for size in sizes:
         fewest, most = count_range(rates, tops, size)
         tops = tops[fewest <= most]
     if rates.is_ratio:
         tops = tops[tops > 0]
-    return tops[np.linspace(0, len(tops) - 1, min(len(tops), _MOST_CANDIDATES)).round().astype(int)]
+    spaced = np.linspace(0, len(tops) - 1, min(len(tops), _MOST_CANDIDATES))
+    return np.asarray(tops[spaced.round().astype(int)])
 
 
 def count_range(rates: Rates, top: Floats, size: Integers | int) -> tuple[Integers, Integers]:
