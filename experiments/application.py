@@ -1,6 +1,7 @@
 """The Hydra application: it runs the chosen experiment and reports its failures."""
 
 import importlib
+import shlex
 import sys
 from pathlib import Path
 
@@ -39,7 +40,8 @@ def application(config: DictConfig) -> None:
         sys.exit(f"localmo: {error}")
     except KeyboardInterrupt:
         resumable = any(Path(job.runtime.output_dir).glob("checkpoints/*.pt"))
-        advice = f" To continue, add trainer.resume={job.runtime.output_dir}" if resumable else ""
+        override = shlex.quote(f"trainer.resume={job.runtime.output_dir}")
+        advice = f" To continue, add {override}" if resumable else ""
         print(f"localmo: interrupted.{advice}", file=sys.stderr)
         sys.exit(130)
 

@@ -8,19 +8,16 @@ import tempfile
 def main() -> None:
     try:
         from .application import application
+        from .overrides import with_overrides, with_quotes
     except ModuleNotFoundError as error:
         sys.exit(f"localmo needs {error.name}. Install torch_localmo with its extra `experiments`.")
+    sys.argv[1:] = with_quotes(sys.argv[1:])
     if int(os.environ.get("RANK", "0")) == 0:
         application()
         return
     # Only rank 0 writes, but Hydra insists on a folder for its own files.
     with tempfile.TemporaryDirectory() as scratch:
-        _add_overrides(f"hydra.run.dir='{scratch}'", f"hydra.sweep.dir='{scratch}'")
+        sys.argv[1:] = with_overrides(
+            sys.argv[1:], f"hydra.run.dir='{scratch}'", f"hydra.sweep.dir='{scratch}'"
+        )
         application()
-
-
-def _add_overrides(*overrides: str) -> None:
-    """Put them right after the user's, since Hydra allows no flag in between."""
-    users = [index for index, word in enumerate(sys.argv) if "=" in word and not word.startswith("-")]
-    end = users[-1] + 1 if users else len(sys.argv)
-    sys.argv[end:end] = overrides

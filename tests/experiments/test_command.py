@@ -2,6 +2,7 @@
 
 import json
 import os
+import shlex
 import signal
 import subprocess
 import sys
@@ -80,8 +81,8 @@ def test_an_interrupted_run_says_how_to_go_on_and_refuses_other_settings(tmp_pat
         return step(*arguments)
 
     with mock.patch.object(Training, "_step", interrupted_step), pytest.raises(SystemExit, match="130"):
-        localmo(tmp_path / "first", *QUICK)
-    advice = capsys.readouterr().err.split()[-1]
+        localmo(tmp_path / "Größe (1)", *QUICK)
+    advice = shlex.split(capsys.readouterr().err)[-1]
     localmo(tmp_path / "second", *QUICK, advice)
     assert_same_classifier(tmp_path / "second", plain)
     with pytest.raises(SystemExit, match=r"optimizer.radius_scale is 1.0, but this run's is 2"):

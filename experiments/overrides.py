@@ -1,0 +1,53 @@
+"""Adjusting the command line before Hydra reads it."""
+
+import re
+
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Quote, QuotedString
+from hydra.errors import HydraException
+
+_OVERRIDE = re.compile(r"(\+{0,2}\w+(?:\.\w+)+)=(.*)", re.DOTALL)
+_LISTS = ("data.sensitive", "data.drop", "data.categorical")
+
+
+def with_quotes(words: list[str]) -> list[str]:
+    """Quote the values that Hydra's grammar refuses, such as `>50K`, `Größe` and `loans (1).csv`."""
+    is_sweep = not {"-m", "--multirun", "hydra.mode=MULTIRUN"}.isdisjoint(words)
+    return [
+        f"{match[1]}={_value(match[1], match[2], is_sweep)}" if (match := _OVERRIDE.fullmatch(word)) else word
+        for word in words
+    ]
+
+
+def with_overrides(words: list[str], *overrides: str) -> list[str]:
+    """Put more overrides right after the user's, since Hydra allows no flag in between."""
+    users = [index for index, word in enumerate(words) if "=" in word and not word.startswith("-")]
+    end = users[-1] + 1 if users else len(words)
+    return [*words[:end], *overrides, *words[end:]]
+
+
+def _value(key: str, text: str, is_sweep: bool) -> str:
+    if _is_valid(text, is_sweep or not key.startswith("data.")):
+        return text
+    if key in _LISTS and text.startswith("[") and text.endswith("]"):
+        return f"[{_items(text[1:-1])}]"
+    if is_sweep:
+        return _items(text)
+    return f"[{_items(text)}]" if key in _LISTS and "," in text else _quoted(text)
+
+
+def _items(text: str) -> str:
+    items = (item.strip() for item in text.split(","))
+    return ",".join(item if _is_valid(item, may_sweep=False) else _quoted(item) for item in items)
+
+
+def _quoted(text: str) -> str:
+    return QuotedString(text, Quote.single).with_quotes()
+
+
+def _is_valid(text: str, may_sweep: bool) -> bool:
+    try:
+        [override] = OverridesParser.create().parse_overrides([f"key={text}"])
+    except HydraException:
+        return False
+    return may_sweep or not override.is_sweep_override()
