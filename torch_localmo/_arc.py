@@ -23,14 +23,14 @@ class ModelArc:
 
     Attributes:
         slope: `|n|`, in the dual of the metric.
-        decrease_rate: The gap at which the Polyak step has γ = 1.
+        momentum: The largest β1.
     """
 
     def __init__(self, blocks: Sequence[Block], ranks: Ranks, device: torch.device, only_boxes: bool) -> None:
         self.only_boxes = only_boxes
         self._blocks, self._ranks, self._device = blocks, ranks, device
-        self.decrease_rate, squared_slope = self._totals([(block, block.observe()) for block in blocks])
-        self.slope = math.sqrt(squared_slope)
+        self.slope = math.sqrt(self._totals([(block, [block.observe()]) for block in blocks])[0])
+        self.momentum = max((block.settings.beta1 for block in blocks), default=0.0)
         caps = [block.settings.cap for block in blocks]
         self.cap, self.lowest_cap = max(caps, default=0.0), min(caps, default=0.0)
         self.eps = torch.finfo(widest_dtype(device)).eps
@@ -40,8 +40,8 @@ class ModelArc:
 
     def size(self) -> float:
         """`|x|`."""
-        terms = [(block, (block.starting_point().square().sum(), 1.0)) for block in self._blocks]
-        return math.sqrt(self._totals([(block, (term, term)) for block, term in terms])[0])
+        terms = [(block, [(block.starting_point().square().sum(), 1.0)]) for block in self._blocks]
+        return math.sqrt(self._totals(terms)[0])
 
     def go_to(self, gamma: float) -> None:
         self.projections += 1
@@ -63,7 +63,7 @@ class ModelArc:
             self._move = Move(math.sqrt(squared_length), decrease)
         return self._move
 
-    def _totals(self, pairs: Sequence[tuple[Block, tuple[Term, Term]]]) -> list[float]:
+    def _totals(self, pairs: Sequence[tuple[Block, Sequence[Term]]]) -> list[float]:
         values = iter(read_scalars([value for _, terms in pairs for value, _ in terms]))
         totals = [0.0, 0.0]
         for block, terms in pairs:

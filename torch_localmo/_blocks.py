@@ -21,20 +21,21 @@ Term: TypeAlias = tuple[Tensor, float]
 
 
 class Settings(NamedTuple):
-    """A group's hyperparameters at one step, with Adam's bias corrections."""
+    """A group's hyperparameters at one step."""
 
     cap: float
     beta1: float
     beta2: float
     eps: float
     weight_decay: float
-    mean_bias: float
-    root_bias: float
+    mean_weight: float  # The gradient's share in the first moment, which is kept free of bias
+    root_bias: float  # The bias of the second moment's root
 
     @classmethod
-    def of(cls, group: Mapping[str, Any], step: int) -> "Settings":
+    def of(cls, group: Mapping[str, Any], step: int, window: float) -> "Settings":
         beta1, beta2 = map(float, group["betas"])
-        biases = 1 - beta1**step, math.sqrt(1 - beta2**step)
+        decay = max(beta1, 1 - 1 / max(window, 1.0))
+        biases = (1 - decay) / (1 - decay**step), math.sqrt(1 - beta2**step)
         return cls(float(group["lr"]), beta1, beta2, group["eps"], group["weight_decay"], *biases)
 
 
@@ -84,32 +85,26 @@ class Block:
         """Let go of the gradients, so that `zero_grad` frees them."""
         del self._grads
 
-    def observe(self) -> tuple[Term, Term]:
-        """Fold the gradient into the moments. Returns `<d, D⁻¹ d> / (1 - β1)` and `<n, D⁻¹ n>`."""
+    def observe(self) -> Term:
+        """Fold the gradient into the moments. Returns `<n, D⁻¹ n>`."""
         settings, grad = self.settings, self._gradient()
         if self.moments is None:
-            squared = _dot(grad, grad), 1.0
-            return squared, squared
-        self.moments.mean.lerp_(grad, 1 - settings.beta1)
+            return _dot(grad, grad), 1.0
+        self.moments.mean.lerp_(grad, settings.mean_weight)
         self._update_square(self.moments.square, grad)
         root = self._metric()
-        direction, scale = self._blend(grad, root)
-        momentum_scale = settings.root_bias / settings.mean_bias**2 / (1 - settings.beta1)
-        return (
-            (self._weighted_square(self.moments.mean, root, -1), momentum_scale),
-            (self._weighted_square(direction, root, -1), settings.root_bias * scale**2),
-        )
+        return self._weighted_square(self._blend(grad, root), root, -1), settings.root_bias
 
     def go_to(self, gamma: float) -> tuple[Term, Term]:
         """Set the weights to `z = Proj(x - γ D⁻¹ n)`. Returns `<z - x, D (z - x)>` and `<n, x - z>`."""
         start, root, root_bias = self.starting_point(), self._metric(), self.settings.root_bias
-        direction, scale = self._blend(self._gradient(), root)
-        point = torch.addcdiv(start, direction, root, value=-gamma * scale * root_bias, out=self._point.whole)
+        direction = self._blend(self._gradient(), root)
+        point = torch.addcdiv(start, direction, root, value=-gamma * root_bias, out=self._point.whole)
         self._project(point)
         self._store()
         step = point.sub_(start)
         decrease = _dot(direction, step)
-        return (self._weighted_square(step, root, 1), 1 / root_bias), (decrease, -scale)
+        return (self._weighted_square(step, root, 1), 1 / root_bias), (decrease, -1.0)
 
     def restore(self) -> None:
         """Project the weights where they are, and leave those inside their set untouched."""
@@ -141,19 +136,16 @@ class Block:
         root = torch.sqrt(self.moments.square, out=self._root.whole if self._diagonal else None)
         return root.add_(max(self.settings.eps * self.settings.root_bias, 1e-30))
 
-    def _blend(self, grad: Tensor, root: Tensor) -> tuple[Tensor, float]:
-        """The direction `n = β1 d + (1 - β1) g + weight_decay D x`, as a tensor and a factor."""
+    def _blend(self, grad: Tensor, root: Tensor) -> Tensor:
+        """The direction `n = β1 d + (1 - β1) g + weight_decay D x`."""
         if self.moments is None:
-            return grad, 1.0
+            return grad
         settings = self.settings
-        scale = settings.beta1 / settings.mean_bias + 1 - settings.beta1
-        direction = torch.lerp(
-            self.moments.mean, grad, (1 - settings.beta1) / scale, out=self._direction.whole
-        )
+        direction = torch.lerp(self.moments.mean, grad, 1 - settings.beta1, out=self._direction.whole)
         if settings.weight_decay:
-            decay = settings.weight_decay / (settings.root_bias * scale)
+            decay = settings.weight_decay / settings.root_bias
             direction.addcmul_(self.starting_point(), root, value=decay)
-        return direction, scale
+        return direction
 
     def _weighted_square(self, values: Tensor, root: Tensor, power: int) -> Tensor:
         """`Σ values² root^power`, for a power of 1 or -1."""

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ._estimate import FStarEstimator, LevelEstimate, RunningEstimate
 from ._layout import Group
 from .constraints import Constraint, available_constraints, make_constraint
 from .constraints.precision import working_dtype
@@ -20,6 +21,7 @@ FORMAT_VERSION = 1
 
 # Live groups carry these too, because a flattened distributed checkpoint restores only their keys.
 SAVED_KEYS = {"format_version": FORMAT_VERSION, "run": None}
+_OWN_ESTIMATORS: dict[str, type[FStarEstimator]] = {c.__name__: c for c in (RunningEstimate, LevelEstimate)}
 
 
 def encode_groups(groups: Sequence[Group], run: dict[str, Any]) -> list[Group]:
@@ -38,16 +40,19 @@ class Decoded(NamedTuple):
     groups: list[Group]
     state: dict[Tensor, dict[str, Any]]
     run: dict[str, Any]
-    estimator: dict[str, Any]
+    estimator: FStarEstimator
 
 
-def decode(state_dict: dict[str, Any], live: Sequence[Group], estimator_class: str) -> Decoded:
+def decode(state_dict: dict[str, Any], live: Sequence[Group], estimator: FStarEstimator) -> Decoded:
     """Unpack a saved state, or refuse it if it does not fit the optimizer whose groups are `live`."""
     groups, run = _decode_groups(state_dict.get("param_groups", []), live)
-    estimator = run.pop("estimator")
-    if estimator["class"] != estimator_class:
-        raise ValueError(f"The state was saved with estimator={estimator['class']}(...). Pass the same.")
-    return Decoded(groups, _decode_state(state_dict, live), run, estimator["state"])
+    saved, state = run.pop("estimator"), _decode_state(state_dict, live)
+    if saved["class"] != type(estimator).__name__:
+        if saved["class"] not in _OWN_ESTIMATORS or type(estimator) not in _OWN_ESTIMATORS.values():
+            raise ValueError(f"The state was saved with estimator={saved['class']}(...). Pass the same.")
+        estimator = _OWN_ESTIMATORS[saved["class"]]()
+    estimator.load_state_dict(saved["state"])
+    return Decoded(groups, state, run, estimator)
 
 
 def _decode_groups(saved: Sequence[Group], live: Sequence[Group]) -> tuple[list[Group], dict[str, Any]]:

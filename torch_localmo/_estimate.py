@@ -4,19 +4,37 @@ import math
 from abc import ABC, abstractmethod
 from typing import Any
 
+# The averages reach back over about an eighth of the run.
+_FORGETTING = 8
+# The loss is expected to fall at its present rate for this many steps, plus this share of the run.
+_LOOKAHEAD, _LOOKAHEAD_SHARE = 32, 0.4
+_STANDARD_ERRORS = 4.0
+# Without the correction for ρ, the gap would collapse on the paper's plateau. At a vertex ρ is 0.
+_LEAST_RHO = 1e-3
+# A loss this many σ from the last is left out, and so many of them in a row start the estimate anew.
+_OUTLIER, _JUMP = 10.0, 3
+# σ is too rough to judge anything by before this many losses.
+_SETTLED = 16
+
 
 class FStarEstimator(ABC):
     """Estimates the optimal loss from the losses seen so far.
 
-    A subclass writes `update`, and keeps its state in attributes that hold plain data.
+    A subclass writes `update`. Its attributes are saved with the optimizer, as JSON, so they must be
+    numbers, strings, lists and dicts.
     """
 
     @abstractmethod
-    def update(self, loss: float) -> tuple[float, float] | None:
+    def update(self, loss: float, rho: float) -> tuple[float, float] | None:
         """Take in this step's loss, and return `(f_star, gap)`. The gap sets the radius.
 
+        `rho`, in (0, 1], is the share of the last step that the sets let through.
         Return None while there is no evidence; the optimizer then takes a short probing step.
         """
+
+    def window(self) -> float:
+        """Over how many steps the momentum should average, if that is more than `1 / (1 - β1)`."""
+        return 1.0
 
     def state_dict(self) -> dict[str, Any]:
         return dict(vars(self))
@@ -26,18 +44,91 @@ class FStarEstimator(ABC):
 
 
 class RunningEstimate(FStarEstimator):
-    def __init__(self, lower_bound: float | None = None) -> None:
-        self.lower_bound = lower_bound
-        self.losses: list[float] = []
-        self.noise = 0.0
+    """Extrapolates the loss's trend. After `k` steps, with `σ` the loss's noise:
 
-    def update(self, loss: float) -> tuple[float, float] | None:
-        self.losses.append(loss)
-        k = len(self.losses)
-        if k < 2:
+        gap = (0.4 k + 32) max(0, decrease per step) + 4 σ / √k,    f* = mean recent loss - gap
+
+    Steps that are too short make steady progress, which widens the gap. Steps that are too long make
+    none, which narrows it to the noise term. `k` is set back when the loss rises or jumps.
+    Where the sets let through only the share ρ of a step, the radius takes the first term over ρ.
+
+    Args:
+        lower_bound: A value that the loss is known never to fall below, such as 0.
+    """
+
+    def __init__(self, lower_bound: float | None = None) -> None:
+        if lower_bound is not None and not float(lower_bound) < math.inf:
+            raise ValueError(f"lower_bound must be a number below infinity, or None; got {lower_bound}.")
+        self.lower_bound = None if lower_bound is None else float(lower_bound)
+        self._restart()
+
+    def update(self, loss: float, rho: float) -> tuple[float, float] | None:
+        is_outlier = self._count >= _SETTLED and abs(loss - self._last) > _OUTLIER * self._noise > 0
+        self._outliers = self._outliers + 1 if is_outlier else 0
+        if self._outliers == _JUMP:
+            self._restart()
+        if self._outliers == 0:
+            self._average(loss)
+        if self._noise == 0:
             return None
-        self.noise += ((loss - self.losses[-2]) ** 2 / 2 - self.noise) * max(0.02, 1 / (k - 1))
-        w = max(1, k // 4)
-        recent, before = sum(self.losses[-w:]) / w, sum(self.losses[-2 * w : -w]) / w
-        gap = 2 * max(0, before - recent) + math.sqrt(2 * self.noise / w)
-        return recent - gap, gap
+        floor = -math.inf if self.lower_bound is None else self.lower_bound
+        gap = min(self._gap(max(rho, _LEAST_RHO)), max(0.0, self._recent - floor))
+        return max(floor, self._recent - self._gap()), gap
+
+    def window(self) -> float:
+        """A quarter of the run while noise hides the gap, and less while progress is plain to see."""
+        return self._count / 4 * min(1.0, 2 * self._noise / self._gap()) if self._noise > 0 else 1.0
+
+    def _restart(self) -> None:
+        self._count, self._outliers = 0, 0
+        # `_earlier` averages `_recent` once more, and so trails it.
+        self._last = self._recent = self._earlier = self._noise = 0.0
+
+    def _average(self, loss: float) -> None:
+        if self._count == 0:
+            self._last = self._recent = self._earlier = loss
+        else:
+            # Successive differences see the noise, and little of the trend.
+            share, change = max(self._weight(), 0.02), (loss - self._last) / math.sqrt(2)
+            self._noise = math.hypot(math.sqrt(1 - share) * self._noise, math.sqrt(share) * change)
+        self._count, self._last = self._count + 1, loss
+        weight = self._weight()
+        self._recent += weight * (loss - self._recent)
+        self._earlier += weight / (1 + weight) * (self._recent - self._earlier)
+        # A rise of six standard errors: the problem is changing, so look back only half as far.
+        if self._count >= _SETTLED and self._recent - self._earlier > 3 * self._noise * math.sqrt(weight):
+            self._count, self._earlier = self._count // 2, self._recent
+
+    def _gap(self, rho: float = 1.0) -> float:
+        lag = (_FORGETTING / (_FORGETTING + 1)) ** 2 / self._weight()
+        decrease = max(0.0, self._earlier - self._recent) / lag
+        uncertainty = _STANDARD_ERRORS * self._noise / math.sqrt(max(self._count, 4))
+        return (_LOOKAHEAD_SHARE * self._count + _LOOKAHEAD) * decrease / rho + uncertainty
+
+    def _weight(self) -> float:
+        return _FORGETTING / (self._count - 1 + _FORGETTING)
+
+
+class LevelEstimate(FStarEstimator):
+    """For `exact`: the best loss so far, less a margin that grows with each new best and else shrinks.
+
+    A full Polyak step overshoots under a gap that looks ahead, and a trend would feed on the overshoot.
+    The best loss cannot.
+    """
+
+    def __init__(self) -> None:
+        self._count, self._best, self._margin = 0, 0.0, 0.0
+
+    def update(self, loss: float, rho: float) -> tuple[float, float] | None:
+        self._count += 1
+        if self._margin == 0:
+            self._margin = abs(self._best - loss) if self._count > 1 else 0.0
+        elif loss < self._best:
+            self._margin *= 1.5
+        else:
+            # Ever more slowly, as a hard problem needs many steps between one best and the next.
+            self._margin *= self._count / (self._count + 24)
+        self._best = min(self._best, loss) if self._count > 1 else loss
+        if self._margin == 0:
+            return None
+        return self._best - self._margin, loss - self._best + self._margin

@@ -76,7 +76,7 @@ class Layout:
     def fits(self, groups: Sequence[Group], state: State) -> bool:
         return self._fingerprint == _fingerprint(groups, state)
 
-    def begin_step(self, groups: Sequence[Group], state: State) -> list[Block]:
+    def begin_step(self, groups: Sequence[Group], state: State, window: float) -> list[Block]:
         """Count a step for each parameter that has a gradient, and return their blocks."""
         active = []
         for unit in self._units:
@@ -94,7 +94,7 @@ class Layout:
                     unit.alone[position] = self._blocks([unit.params[position]], group, state)
                 runs = [(unit.alone[position], step, [grads[position]]) for position, step in steps.items()]
             for blocks, step, own_grads in runs:
-                settings = Settings.of(group, step)
+                settings = Settings.of(group, step, window)
                 for block in blocks:
                     block.begin(settings, own_grads)
                 active += blocks

@@ -17,7 +17,7 @@ from ._callers import is_last_microbatch, loss_scale_of, warn
 from ._checkpoint import SAVED_KEYS, Decoded, decode, encode_groups
 from ._clipping import GradientSample, clipping_factor
 from ._distributed import Ranks
-from ._estimate import FStarEstimator, RunningEstimate
+from ._estimate import FStarEstimator, LevelEstimate, RunningEstimate
 from ._feasibility import project_groups
 from ._intake import Reading, Records, as_scalar, take_reading
 from ._layout import Layout, prepare_state
@@ -45,9 +45,10 @@ class LocalLMO(torch.optim.Optimizer):
 
         n    = β1 d + (1 - β1) g + weight_decay D x
         z(γ) = Proj(x - min(γ, lr) D⁻¹ n)
-        t    = radius_scale (1 - β1) (f - f*) |D⁻¹ n| / <d, D⁻¹ d>
+        t    = radius_scale (1 - β1) (f - f*) / |D⁻¹ n|, with that norm smoothed by β1
         x   <- z(γ), with γ such that |z(γ) - x| is just under t
 
+    While noise hides the loss's progress, `d` averages over more steps than β1 alone would give.
     Trainable parameters are projected on their set when their group is added, and stay inside it.
 
     Args:
@@ -72,7 +73,7 @@ class LocalLMO(torch.optim.Optimizer):
     def __init__(
         self,
         params: ParamsT,
-        lr: float | Tensor = 1e-2,
+        lr: float | Tensor = 3e-2,
         betas: tuple[float, float] = (0.9, 0.999),
         eps: float = 1e-8,
         weight_decay: float = 0.0,
@@ -104,7 +105,7 @@ class LocalLMO(torch.optim.Optimizer):
         }
         super().__init__(params, defaults)
         self._admit(self.param_groups)
-        self._estimator = estimator or RunningEstimate()
+        self._estimator = estimator or (LevelEstimate() if _exact else RunningEstimate())
         self._ranks = Ranks(process_group, average_loss)
         self._run = Run()
         self._records = Records()
@@ -190,13 +191,15 @@ class LocalLMO(torch.optim.Optimizer):
 
     def _take_step(self, reading: Reading, loss: float, loss_scale: float) -> None:
         layout = self._current_layout()
-        blocks = layout.begin_step(self.param_groups, self.state)
+        options = self.param_groups[0]
+        rho = min(1.0, 1 / self._run.stretch) if options["rule"] == "lmo" else 1.0
+        estimate = self._estimator.update(loss, rho) if options["f_star"] is None else None
+        blocks = layout.begin_step(self.param_groups, self.state, self._estimator.window())
         ranks = self._ranks if layout.sharded else Ranks(together=False)
         arc = ModelArc(blocks, ranks, self._params()[0].device, layout.only_boxes)
         self._run.step += 1
         self._track_clipping(reading, loss_scale)
-        options = self.param_groups[0]
-        record = take_step(arc, options, self._run, self._estimator, loss, reading.grad_norm)
+        record = take_step(arc, options, self._run, estimate, loss, reading.grad_norm)
         self._stats = functools.cache(record)
 
     def _track_clipping(self, reading: Reading, loss_scale: float) -> None:
@@ -322,7 +325,7 @@ class LocalLMO(torch.optim.Optimizer):
         decoded: list[Decoded] = []
 
         def withhold(_: object, saved: dict[str, Any]) -> dict[str, Any]:
-            decoded.append(decode(saved, self.param_groups, type(self._estimator).__name__))
+            decoded.append(decode(saved, self.param_groups, self._estimator))
             # torch would round the moments to 16-bit weights, and replace the caller's sets by copies.
             return {"state": {}, "param_groups": [{**g, "constraint": None} for g in decoded[0].groups]}
 
@@ -337,7 +340,7 @@ class LocalLMO(torch.optim.Optimizer):
             own["constraint"] = saved["constraint"]
         self.state.update(decoded.state)
         self._run = Run(**decoded.run)
-        self._estimator.load_state_dict(decoded.estimator)
+        self._estimator = decoded.estimator
         self._layout, self._stats = None, None
 
     def __getstate__(self) -> dict[str, Any]:

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from ._arc import ModelArc
-from ._estimate import FStarEstimator
 from ._layout import Group
 from ._search import Search
 from ._stats import StepStats
@@ -13,6 +12,8 @@ from ._stats import StepStats
 # The step taken while the estimator has no evidence: γ in Adam's metric, and t / |x| under `exact`.
 _PROBE_STEP_SIZE = 1e-4
 _PROBE_LENGTH = 1e-3
+# The first estimates rest on few losses, so at step k they may ask for at most k^1.5 probes.
+_WARMUP_POWER = 1.5
 
 
 @dataclass
@@ -21,17 +22,25 @@ class Run:
 
     step: int = 0
     stretch: float = 1.0  # γ |n| / reach at the last step, where the next search starts
-    clipping: float = 1.0  # The clipping factor, averaged like the momentum
-    loss_scale: float | None = None  # See `clipping_factor`
+    clipping: float = 1.0  # The clipping factor, averaged with β1
+    squared_slope: float = 0.0  # |n|², averaged with β1
 
 
 def take_step(
-    arc: ModelArc, options: Group, run: Run, estimator: FStarEstimator, loss: float, grad_norm: float
+    arc: ModelArc,
+    options: Group,
+    run: Run,
+    estimate: tuple[float, float] | None,
+    loss: float,
+    grad_norm: float,
 ) -> Callable[[], StepStats]:
     """Move the weights along `arc`. Returns the step's record, unread, as reading waits for the device."""
-    # The Polyak radius: gap / |g| for the exact method.
-    f_star, gap = _gap(arc, options, run, estimator, loss)
-    polyak = gap * run.clipping * arc.slope / arc.decrease_rate if arc.decrease_rate > 0 else 0.0
+    # The Polyak radius. With β1 = 0 it is gap / |g|; momentum spreads that step over 1 / (1 - β1).
+    share = 1 - arc.momentum
+    run.squared_slope += (arc.slope**2 - run.squared_slope) * share / (1 - arc.momentum**run.step)
+    length_per_gap = share * run.clipping / math.sqrt(run.squared_slope) if arc.slope > 0 else 0.0
+    f_star, gap = _admit(estimate, arc, options, run.step, length_per_gap, loss)
+    polyak = gap * length_per_gap
     radius = options["radius_scale"] * polyak
 
     # The point of the arc at that radius.
@@ -47,7 +56,7 @@ def take_step(
 
     def record(step: int = run.step) -> StepStats:
         move = arc.measure()
-        rho = move.decrease / (polyak * arc.slope) if gamma > 0 else 0.0
+        rho = move.decrease / polyak / arc.slope if gamma > 0 else 0.0
         return StepStats(
             step=step,
             loss=loss,
@@ -66,16 +75,26 @@ def take_step(
     return record
 
 
-def _gap(
-    arc: ModelArc, options: Group, run: Run, estimator: FStarEstimator, loss: float
+def _admit(
+    estimate: tuple[float, float] | None,
+    arc: ModelArc,
+    options: Group,
+    step: int,
+    length_per_gap: float,
+    loss: float,
 ) -> tuple[float, float]:
-    """`f*` and the distance to it."""
+    """`f*` and the distance to it: as given, or as estimated and held back in the first steps."""
     if options["f_star"] is not None:
         return options["f_star"], max(0.0, loss - options["f_star"])
-    if (estimate := estimator.update(loss)) is not None:
-        return estimate[0], max(0.0, estimate[1])
     if options["exact"]:
-        gap = _PROBE_LENGTH * (arc.size() or 1.0) * arc.slope / run.clipping
+        if estimate is not None:
+            return estimate[0], max(0.0, estimate[1])
+        length = _PROBE_LENGTH * (arc.size() or 1.0)
     else:
-        gap = _PROBE_STEP_SIZE * arc.decrease_rate / run.clipping
-    return loss - gap, gap
+        length = _PROBE_STEP_SIZE * arc.slope
+    probe = length / length_per_gap if length_per_gap > 0 else 0.0
+    if estimate is None:
+        return loss - probe, probe
+    f_star, gap = estimate[0], max(0.0, estimate[1])
+    allowed = probe * step**_WARMUP_POWER
+    return (f_star, gap) if gap <= allowed else (max(f_star, loss - allowed), allowed)

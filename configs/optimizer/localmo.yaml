@@ -1,6 +1,6 @@
 # Besides `name`, the keys are LocalLMO's arguments.
 name: localmo
-lr: 1e-2
+lr: 3e-2
 weight_decay: 0.0
 f_star: null
 rule: lmo

@@ -2,13 +2,15 @@
 
 import copy
 import io
+import json
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 from omegaconf import OmegaConf
-from plain_loop import assert_same_state, assert_same_weights, batches, groups, network, start, train
+from plain_loop import assert_inside, assert_same_state, assert_same_weights, batches, groups, network, start, train, weights
 
 from torch_localmo import Box, Constraint, FStarEstimator, Intersection, L2Ball, LinfBall, LocalLMO
 
@@ -56,6 +58,30 @@ def test_a_copy_goes_on_bit_for_bit(way, dtype, build, steps_before):
     assert twins_optimizer.stats == optimizer.stats
 
 
+def test_a_state_of_format_1_opens_whole_and_training_goes_on():
+    """The fixture is `start(lr=5e-3)` after `batches(20)`. It must never be written anew."""
+    saved = torch.load(Path(__file__).parents[1] / "fixtures" / "optimizer_format_1.pt", weights_only=True)
+    model = network(seed=1)
+    model.load_state_dict(saved["model"])
+    optimizer = LocalLMO([{"params": group["params"]} for group in groups(model)])
+    optimizer.load_state_dict(saved["optimizer"])
+
+    assert [repr(group["constraint"]) for group in optimizer.param_groups] == [
+        repr(group["constraint"]) for group in groups(model)
+    ]
+    assert [group["lr"] for group in optimizer.param_groups] == [5e-3, 5e-3]
+    opened = optimizer.state_dict()
+    torch.testing.assert_close(opened["state"], saved["optimizer"]["state"], rtol=0, atol=0)
+    then, now = (json.loads(state["param_groups"][0]["run"]) for state in (saved["optimizer"], opened))
+    assert then.pop("estimator")["state"].items() <= now.pop("estimator")["state"].items()
+    assert then.items() <= now.items()
+
+    before = weights(model)
+    assert_inside(train(model, optimizer, batches(25)[20:]))
+    assert optimizer.stats.step == 25
+    assert 0 < (weights(model) - before).norm() < 1
+
+
 def test_a_loaded_state_is_not_shared_with_its_source():
     model, optimizer = start()
     train(model, optimizer)
@@ -100,7 +126,7 @@ class Unregistered(Constraint):
 
 
 class BestSoFar(FStarEstimator):
-    def update(self, loss):
+    def update(self, loss, rho):
         self.best = min(loss, getattr(self, "best", loss))
         return self.best - 0.1, loss - self.best + 0.1
 

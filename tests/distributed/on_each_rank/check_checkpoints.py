@@ -37,7 +37,7 @@ def resumed(model, optimizer, folder, options, **loading):
 class Lazy(FStarEstimator):
     """Its state has keys that a new instance lacks."""
 
-    def update(self, loss):
+    def update(self, loss, rho):
         self.best = min(loss, getattr(self, "best", loss))
         return self.best - 0.01, loss - self.best + 0.01
 
