@@ -19,7 +19,7 @@ EQUAL_GAP = 0.005
 
 _ADAM_GRID = [{"lr": lr, "weight_decay": decay} for lr in (3e-4, 3e-3, 1e-2) for decay in (0.0, 0.3)]
 KNOBS: dict[str, Sequence[float | None]] = {
-    "cooper": (0.01, 0.04, 0.16),
+    "cooper": (0.01, 0.02, 0.04, 0.08, 0.16),  # Higher rates swing or collapse to one class on Adult.
     "fairret": (0.06, 0.1, 0.13, 0.2, 0.4, 0.8),
     "fairlearn_network": (None,),
     "fairlearn_logistic": (0.1, 1.0),
