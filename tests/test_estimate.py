@@ -133,7 +133,7 @@ def test_a_steady_fall_is_extrapolated():
 
 def test_pure_noise_narrows_the_gap_like_a_standard_error():
     gaps = [gap for _, gap in estimates(noise(10_000))[5000:]]
-    assert 4 / math.sqrt(10_000) < np.median(gaps) < 3 * 4 / math.sqrt(5000)
+    assert 6 / math.sqrt(10_000) < np.median(gaps) < 3 * 6 / math.sqrt(5000)
 
 
 def test_one_wild_loss_changes_nothing():

@@ -24,6 +24,7 @@ class ModelArc:
     Attributes:
         slope: `|n|`, in the dual of the metric.
         momentum: The largest β1.
+        mean_weight: The smallest share that a first moment gave this gradient.
     """
 
     def __init__(self, blocks: Sequence[Block], ranks: Ranks, device: torch.device, only_boxes: bool) -> None:
@@ -31,6 +32,7 @@ class ModelArc:
         self._blocks, self._ranks, self._device = blocks, ranks, device
         self.slope = math.sqrt(self._totals([(block, [block.observe()]) for block in blocks])[0])
         self.momentum = max((block.settings.beta1 for block in blocks), default=0.0)
+        self.mean_weight = min((block.settings.mean_weight for block in blocks), default=0.0)
         caps = [block.settings.cap for block in blocks]
         self.cap, self.lowest_cap = max(caps, default=0.0), min(caps, default=0.0)
         self.eps = torch.finfo(widest_dtype(device)).eps

@@ -8,7 +8,7 @@ from typing import Any
 _FORGETTING = 8
 # The loss is expected to fall at its present rate for this many steps, plus this share of the run.
 _LOOKAHEAD, _LOOKAHEAD_SHARE = 32, 0.4
-_STANDARD_ERRORS = 4.0
+_STANDARD_ERRORS = 6.0
 # Without the correction for ρ, the gap would collapse on the paper's plateau. At a vertex ρ is 0.
 _LEAST_RHO = 1e-3
 # A loss this many σ from the last is left out, and so many of them in a row start the estimate anew.
@@ -46,7 +46,7 @@ class FStarEstimator(ABC):
 class RunningEstimate(FStarEstimator):
     """Extrapolates the loss's trend. After `k` steps, with `σ` the loss's noise:
 
-        gap = (0.4 k + 32) max(0, decrease per step) + 4 σ / √k,    f* = mean recent loss - gap
+        gap = (0.4 k + 32) max(0, decrease per step) + 6 σ / √k,    f* = mean recent loss - gap
 
     Steps that are too short make steady progress, which widens the gap. Steps that are too long make
     none, which narrows it to the noise term. `k` is set back when the loss rises or jumps.

@@ -24,7 +24,7 @@ from ._layout import Layout, prepare_state
 from ._options import SHARED_OPTIONS, check_group, without_repeats
 from ._search import Rule
 from ._stats import StepStats
-from ._step import Run, take_step
+from ._step import Run, consult, take_step
 from .constraints.registry import ConstraintLike
 
 _NO_LOSS = (
@@ -45,7 +45,7 @@ class LocalLMO(torch.optim.Optimizer):
 
         n    = β1 d + (1 - β1) g + weight_decay D x
         z(γ) = Proj(x - min(γ, lr) D⁻¹ n)
-        t    = radius_scale (1 - β1) (f - f*) / |D⁻¹ n|, with that norm smoothed by β1
+        t    = radius_scale (1 - β1) (f - f*) / |D⁻¹ n|, with that norm averaged over recent steps
         x   <- z(γ), with γ such that |z(γ) - x| is just under t
 
     While noise hides the loss's progress, `d` averages over more steps than β1 alone would give.
@@ -192,9 +192,8 @@ class LocalLMO(torch.optim.Optimizer):
     def _take_step(self, reading: Reading, loss: float, loss_scale: float) -> None:
         layout = self._current_layout()
         options = self.param_groups[0]
-        rho = min(1.0, 1 / self._run.stretch) if options["rule"] == "lmo" else 1.0
-        estimate = self._estimator.update(loss, rho) if options["f_star"] is None else None
-        blocks = layout.begin_step(self.param_groups, self.state, self._estimator.window())
+        estimate, window = consult(self._estimator, options, self._run, loss)
+        blocks = layout.begin_step(self.param_groups, self.state, window)
         ranks = self._ranks if layout.sharded else Ranks(together=False)
         arc = ModelArc(blocks, ranks, self._params()[0].device, layout.only_boxes)
         self._run.step += 1

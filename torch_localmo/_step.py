@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from ._arc import ModelArc
+from ._estimate import FStarEstimator
 from ._layout import Group
 from ._search import Search
 from ._stats import StepStats
@@ -14,6 +15,8 @@ _PROBE_STEP_SIZE = 1e-4
 _PROBE_LENGTH = 1e-3
 # The first estimates rest on few losses, so at step k they may ask for at most k^1.5 probes.
 _WARMUP_POWER = 1.5
+# A schedule on `lr` anneals the steps itself, so under one the estimated gap may be this much wider.
+_SCHEDULED_WIDENING = 2.0
 
 
 @dataclass
@@ -23,7 +26,24 @@ class Run:
     step: int = 0
     stretch: float = 1.0  # γ |n| / reach at the last step, where the next search starts
     clipping: float = 1.0  # The clipping factor, averaged with β1
-    squared_slope: float = 0.0  # |n|², averaged with β1
+    squared_slope: float = 0.0  # |n|², averaged like the momentum
+    granted: float = 1.0  # The share of the radius that `lr` allowed, averaged with β1
+    first_lr: float = 0.0  # A later `lr` that differs shows a schedule
+
+
+def consult(
+    estimator: FStarEstimator, options: Group, run: Run, loss: float
+) -> tuple[tuple[float, float] | None, float]:
+    """The estimate `(f_star, gap)`, and the number of steps over which the momentum averages."""
+    if options["f_star"] is not None:
+        return None, 1.0
+    estimate = estimator.update(loss, min(1.0, 1 / run.stretch) if options["rule"] == "lmo" else 1.0)
+    if run.step == 0:
+        run.first_lr = float(options["lr"])
+    if estimate is not None and float(options["lr"]) != run.first_lr:
+        estimate = estimate[0], _SCHEDULED_WIDENING * estimate[1]
+    # A long average pays by allowing long steps. Where `lr` forbids them, it would only lag.
+    return estimate, estimator.window() * run.granted
 
 
 def take_step(
@@ -37,8 +57,7 @@ def take_step(
     """Move the weights along `arc`. Returns the step's record, unread, as reading waits for the device."""
     # The Polyak radius. With β1 = 0 it is gap / |g|; momentum spreads that step over 1 / (1 - β1).
     share = 1 - arc.momentum
-    run.squared_slope += (arc.slope**2 - run.squared_slope) * share / (1 - arc.momentum**run.step)
-    length_per_gap = share * run.clipping / math.sqrt(run.squared_slope) if arc.slope > 0 else 0.0
+    length_per_gap = share * run.clipping * _inverse_slope(arc, run)
     f_star, gap = _admit(estimate, arc, options, run.step, length_per_gap, loss)
     polyak = gap * length_per_gap
     radius = options["radius_scale"] * polyak
@@ -52,6 +71,7 @@ def take_step(
     else:
         # One try keeps a step on boxes to three round trips to the device.
         gamma, run.stretch = search.inexact(run.stretch, tries=1 if arc.only_boxes else 3)
+        run.granted += (min(1.0, arc.cap * arc.slope / (radius * run.stretch)) - run.granted) * share
     arc.settle()
 
     def record(step: int = run.step) -> StepStats:
@@ -73,6 +93,14 @@ def take_step(
         )
 
     return record
+
+
+def _inverse_slope(arc: ModelArc, run: Run) -> float:
+    """`1 / |n|`, steadied against noise. A batch with a small gradient must not lengthen the step."""
+    run.squared_slope = (1 - arc.mean_weight) * run.squared_slope + arc.mean_weight * arc.slope**2
+    if run.squared_slope == 0:
+        return 0.0
+    return min(arc.slope, math.sqrt(run.squared_slope)) / run.squared_slope
 
 
 def _admit(
