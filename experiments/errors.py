@@ -18,6 +18,12 @@ def check_choice(key: str, value: object, choices: Collection[str]) -> str:
     return value
 
 
+def check_choices(key: str, values: object, choices: Collection[str]) -> list[str]:
+    """A list of names, without repeats. One name counts as a list."""
+    listed = values if isinstance(values, list) and values else [values]
+    return list(dict.fromkeys(check_choice(key, value, choices) for value in listed))
+
+
 def check_count(key: str, value: object, least: int = 1) -> int:
     if not isinstance(value, int) or isinstance(value, bool) or value < least:
         raise InputError(f"{key}={value} must be a whole number, at least {least}.")

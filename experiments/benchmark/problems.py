@@ -115,9 +115,7 @@ def logistic_regression(sources: Sources) -> Problem:
 
 def image_ink(sources: Sources) -> Problem:
     """Unscaled targets: the sum of the lower half's bytes, in the tens of thousands, given the upper half."""
-    rows = sources.images(
-        lambda images, _: (_shrink(images, 2)[:, :98], 255 * images[:, :, 14:].sum((2, 3)))
-    )
+    rows = sources.images(lambda images, _: (_shrink(images, 2)[:, :98], 255 * images[:, :, 14:].sum((2, 3))))
     return Problem(lambda: mlp(98, [64, 64], 1), F.mse_loss, *rows)
 
 

@@ -16,6 +16,7 @@ from ..run import seed_everything
 from ..training import History, Settings, Training, weight_groups
 from .contenders import TUNED, make_contender
 from .problems import Problem, Rows, Sources
+from .results import final_loss
 from .tasks import Task
 
 
@@ -75,7 +76,3 @@ class Trials:
 
     def _on_device(self, rows: Rows) -> Rows:
         return rows[0].to(self._device), rows[1].to(self._device)
-
-
-def final_loss(history: History, split: str = "train") -> float:
-    return math.inf if math.isnan(loss := history[-1][split]) else loss
