@@ -6,3 +6,6 @@ experiment:
 
 trainer:
   steps: 1000
+
+optimizer:
+  schedule: cosine # The last weights then settle on the bound, instead of hovering around it

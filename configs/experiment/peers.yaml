@@ -13,3 +13,6 @@ threads: 1
 
 trainer:
   steps: 1000
+
+optimizer:
+  schedule: cosine # The last weights then settle on the bound, instead of hovering around it
