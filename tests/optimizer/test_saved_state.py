@@ -10,7 +10,17 @@ import numpy as np
 import pytest
 import torch
 from omegaconf import OmegaConf
-from plain_loop import assert_inside, assert_same_state, assert_same_weights, batches, groups, network, start, train, weights
+from plain_loop import (
+    assert_inside,
+    assert_same_state,
+    assert_same_weights,
+    batches,
+    groups,
+    network,
+    start,
+    train,
+    weights,
+)
 
 from torch_localmo import Box, Constraint, FStarEstimator, Intersection, L2Ball, LinfBall, LocalLMO
 

@@ -1,3 +1,5 @@
+import shutil
+from pathlib import Path
 from unittest import mock
 
 import pytest
@@ -30,6 +32,23 @@ def test_one_command_starts_and_restarts_a_run_in_its_own_folder(tmp_path):
     interrupt(tmp_path, 9, resume=tmp_path, log_every=1)
     assert_same_weights(trained(tmp_path, resume=tmp_path, log_every=1, stop_after=7), trained(), 0)
     assert list(read_scalars(tmp_path / "train")["loss/loss"]) == list(range(1, 13))
+
+
+def test_a_checkpoint_of_format_1_opens_whole_and_training_goes_on(tmp_path):
+    """The fixture is what `fit(folder, stop_after=7)` left. It must never be written anew."""
+    fixture = Path(__file__).parents[2] / "fixtures" / "checkpoint_format_1.pt"
+    (tmp_path / "checkpoints").mkdir()
+    shutil.copy(fixture, tmp_path / "checkpoints" / "train.pt")
+    saved = torch.load(fixture, weights_only=True)
+
+    opened = fit(resume=tmp_path, steps=5)[0]
+    torch.testing.assert_close(dict(opened.model.state_dict()), saved["model"], rtol=0, atol=0)
+    assert opened.method.scheduler.last_epoch == 5
+
+    training, history = fit(resume=tmp_path, stop_after=7)
+    assert training.method.optimizer.stats.step == 12
+    assert history[:1] == saved["history"]
+    assert history[-1]["loss"] < history[0]["loss"]
 
 
 def test_a_write_that_fails_halfway_leaves_the_last_checkpoint_whole(tmp_path):
