@@ -87,13 +87,7 @@ class Block:
 
     def observe(self) -> Term:
         """Fold the gradient into the moments. Returns `<n, D⁻¹ n>`."""
-        settings, grad = self.settings, self._gradient()
-        if self.moments is None:
-            return _dot(grad, grad), 1.0
-        self.moments.mean.lerp_(grad, settings.mean_weight)
-        self._update_square(self.moments.square, grad)
-        root = self._metric()
-        return self._weighted_square(self._blend(grad, root), root, -1), settings.root_bias
+        return self._weighted_square(*self._fold_in_gradient(), -1), self.settings.root_bias
 
     def go_to(self, gamma: float) -> tuple[Term, Term]:
         """Set the weights to `z = Proj(x - γ D⁻¹ n)`. Returns `<z - x, D (z - x)>` and `<n, x - z>`."""
@@ -101,10 +95,7 @@ class Block:
         direction = self._blend(self._gradient(), root)
         point = torch.addcdiv(start, direction, root, value=-gamma * root_bias, out=self._point.whole)
         self._project(point)
-        self._store()
-        step = point.sub_(start)
-        decrease = _dot(direction, step)
-        return (self._weighted_square(step, root, 1), 1 / root_bias), (decrease, -1.0)
+        return self._arrive(direction, root)
 
     def restore(self) -> None:
         """Project the weights where they are, and leave those inside their set untouched."""
@@ -121,6 +112,22 @@ class Block:
             torch._foreach_copy_(self.start.parts, self._pieces(self.params))
             self._started = True
         return self.start.whole
+
+    def _fold_in_gradient(self) -> tuple[Tensor, Tensor]:
+        """Update the moments. Returns the direction and the metric."""
+        grad = self._gradient()
+        if self.moments is not None:
+            self.moments.mean.lerp_(grad, self.settings.mean_weight)
+            self._update_square(self.moments.square, grad)
+        root = self._metric()
+        return self._blend(grad, root), root
+
+    def _arrive(self, direction: Tensor, root: Tensor) -> tuple[Term, Term]:
+        """Make the projected point the weights, and measure the step."""
+        self._store()
+        step = self._point.whole.sub_(self.start.whole)
+        decrease = dot(direction, step)
+        return (self._weighted_square(step, root, 1), 1 / self.settings.root_bias), (decrease, -1.0)
 
     def _update_square(self, square: Tensor, grad: Tensor) -> None:
         beta2 = self.settings.beta2
@@ -152,8 +159,8 @@ class Block:
         if not self._diagonal:
             return (_sum_of_squares(values, root.shape) * root**power).sum()
         if power == 1:
-            return _dot(values, torch.mul(values, root, out=self._direction.whole))
-        return _dot(values, torch.div(values, root, out=self._point.whole))
+            return dot(values, torch.mul(values, root, out=self._direction.whole))
+        return dot(values, torch.div(values, root, out=self._point.whole))
 
     def _gradient(self) -> Tensor:
         grads = self._grads
@@ -212,13 +219,13 @@ class GatheredBlock(Block):
         return local(shard_like(full, self.params[0]))
 
 
-def _dot(a: Tensor, b: Tensor) -> Tensor:
+def dot(a: Tensor, b: Tensor) -> Tensor:
     return torch.dot(a.reshape(-1), b.reshape(-1))
 
 
 def _sum_of_squares(values: Tensor, shape: torch.Size) -> Tensor:
     """Sum `values²` down to `shape`, which broadcasts to theirs."""
     if math.prod(shape) == 1:
-        return _dot(values, values).view(shape)
+        return dot(values, values).view(shape)
     dims = [dim for dim, size in enumerate(shape) if size != values.shape[dim]]
     return torch.linalg.vector_norm(values, dim=dims, keepdim=True).square_() if dims else values.square()

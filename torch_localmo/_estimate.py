@@ -60,13 +60,15 @@ class RunningEstimate(FStarEstimator):
         if lower_bound is not None and not float(lower_bound) < math.inf:
             raise ValueError(f"lower_bound must be a number below infinity, or None; got {lower_bound}.")
         self.lower_bound = None if lower_bound is None else float(lower_bound)
-        self._restart()
+        self._count = self._outliers = 0
+        # `_earlier` averages `_recent` once more, and so trails it.
+        self._last = self._recent = self._earlier = self._noise = 0.0
 
     def update(self, loss: float, rho: float) -> tuple[float, float] | None:
         is_outlier = self._count >= _SETTLED and abs(loss - self._last) > _OUTLIER * self._noise > 0
         self._outliers = self._outliers + 1 if is_outlier else 0
         if self._outliers == _JUMP:
-            self._restart()
+            self._count, self._outliers, self._noise = 0, 0, 0.0
         if self._outliers == 0:
             self._average(loss)
         if self._noise == 0:
@@ -78,11 +80,6 @@ class RunningEstimate(FStarEstimator):
     def window(self) -> float:
         """A quarter of the run while noise hides the gap, and less while progress is plain to see."""
         return self._count / 4 * min(1.0, 2 * self._noise / self._gap()) if self._noise > 0 else 1.0
-
-    def _restart(self) -> None:
-        self._count, self._outliers = 0, 0
-        # `_earlier` averages `_recent` once more, and so trails it.
-        self._last = self._recent = self._earlier = self._noise = 0.0
 
     def _average(self, loss: float) -> None:
         if self._count == 0:

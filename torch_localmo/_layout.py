@@ -11,8 +11,9 @@ from torch import Tensor
 
 from ._blocks import Block, Buffer, GatheredBlock, Moments, Settings
 from ._distributed import is_sharded, local, shard_like
-from .constraints import Box, Constraint
-from .constraints.precision import widest_dtype, working_dtype
+from ._free_block import FreeBlock, SpectralBlock
+from .constraints import Box, Constraint, SpectralBall
+from .constraints.precision import HALF_DTYPES, widest_dtype, working_dtype
 
 Group: TypeAlias = dict[str, Any]
 State: TypeAlias = MutableMapping[Tensor, dict[str, Any]]
@@ -108,7 +109,7 @@ class Layout:
         if not group["exact"]:
             records = [state[param] for param in params]
             moments = Moments(*(_join(records, key, end_to_end) for key in ("exp_avg", "exp_avg_sq")))
-        kind = GatheredBlock if is_sharded(first) and not is_box(constraint) else Block
+        kind = _kind(first, group)
         sliceable = len(params) == 1 and is_box(constraint)
         if sliceable and constraint is not None:
             constraint = own_shard(constraint, first)
@@ -130,6 +131,17 @@ class Layout:
         if key not in self._scratch or len(self._scratch[key]) < like.numel():
             self._scratch[key] = like.new_empty(like.numel())
         return self._scratch[key][: like.numel()]
+
+
+def _kind(param: Tensor, group: Group) -> type[Block]:
+    constraint = group["constraint"]
+    if is_sharded(param) and not is_box(constraint):
+        return GatheredBlock
+    if group["exact"] or param.dtype in HALF_DTYPES:
+        return Block  # These step in a wider type than the weights have.
+    if constraint is None:
+        return FreeBlock
+    return SpectralBlock if type(constraint) is SpectralBall else Block
 
 
 def _fingerprint(groups: Sequence[Group], state: State) -> list[object]:

@@ -46,8 +46,13 @@ class SpectralBall(_MatrixBall):
         return self._project_stack(x[None].clone())[0]
 
     def _project_stack(self, stack: Tensor) -> Tensor:
-        radius = self.radius / self._overlap(stack.shape[1:])
-        return clip_singular_values(stack.flatten(2), radius).reshape(stack.shape)
+        stack = stack.contiguous()
+        self._clip_stack(stack)
+        return stack
+
+    def _clip_stack(self, stack: Tensor) -> float | None:
+        """Project a contiguous stack in place. See `clip_singular_values` for the result."""
+        return clip_singular_values(stack.flatten(2), self.radius / self._overlap(stack.shape[1:]))
 
     def _sizes(self, x: Tensor) -> Tensor:
         return singular_values(x.flatten(1)) * self._overlap(x.shape)

@@ -1,49 +1,141 @@
-"""Clipping singular values through the Gram matrix, which is cheaper than an SVD."""
+"""Clipping singular values through the Gram matrix, which is cheaper than an SVD.
+
+Small matrices are clipped in fp64, a stack at a time. A large fp32 matrix takes the first of these
+routes that applies: a certificate that it is inside; the subspace of its few large singular values;
+all eigenvalues of its Gram matrix in fp32; and fp64 again if it is far outside.
+"""
+
+import math
 
 import torch
 from torch import Tensor
 
 from .precision import as_double
+from .subspace import is_below, largest_eigenvalue_guess, leading_subspace
 
 # Forming W Wᵀ squares the condition number: beyond this σ_max / radius, only an SVD keeps its digits.
 _GRAM_RANGE = 30.0
+_FP32_GRAM_RANGE = 2.0
+_LARGE_SIDE = 256
 
 
 def singular_values(matrix: Tensor) -> Tensor:
     """The singular values, in ascending order. Only the large ones are accurate."""
-    wide = matrix if matrix.shape[-2] <= matrix.shape[-1] else matrix.mT
+    wide = _wide(matrix)
     eigenvalues: Tensor = torch.linalg.eigvalsh(wide @ wide.mT)
     return eigenvalues.clamp(min=0).sqrt()
 
 
-def clip_singular_values(stack: Tensor, radius: float) -> Tensor:
-    """Lower the singular values of each matrix in `stack` to at most `radius`, in place."""
+def clip_singular_values(stack: Tensor, radius: float) -> float | None:
+    """Lower the singular values of each matrix in `stack` to at most `radius`, in place.
+
+    Returns None if that changed a matrix, and else how far all are known to be from the boundary.
+    """
+    wide = _wide(stack)
+    # The Frobenius norm bounds the spectral one. Summed by rows, it rounds by far less than 1%.
+    frobenius = 1.01 * float(torch.linalg.vector_norm(stack, dim=2).square().sum(1).max().sqrt())
+    in_range = 1e-12 < frobenius < 1e12 and radius > 1e-12
+    if radius == math.inf or (in_range and frobenius < radius):
+        return radius - frobenius
     if radius == 0:
-        return stack.zero_()
-    wide = stack if stack.shape[-2] <= stack.shape[-1] else stack.mT
+        stack.zero_()
+        return None
+    if not (in_range or stack.isfinite().all()):
+        return 0.0  # No point is nearest to one that holds a NaN.
+    if wide.shape[1] < _LARGE_SIDE or not (in_range and _has_true_fp32(stack)):
+        return _clip_in_fp64(wide, radius)
+    rooms = [_clip_large(matrix, radius) for matrix in wide]
+    return None if None in rooms else min(room or 0.0 for room in rooms)
+
+
+def _wide(matrices: Tensor) -> Tensor:
+    return matrices if matrices.shape[-2] <= matrices.shape[-1] else matrices.mT
+
+
+def _has_true_fp32(x: Tensor) -> bool:
+    """Whether products of `x` keep 24 bits. TF32 and its like keep far fewer."""
+    try:
+        highest = torch.get_float32_matmul_precision() == "highest"
+    except RuntimeError:  # It was set for one backend alone.
+        return False
+    return highest and x.dtype == torch.float32 and x.device.type in ("cpu", "cuda")
+
+
+def _level(radius: float, dtype: torch.dtype) -> float:
+    """The eigenvalue above which a matrix is outside. It allows for the rounding of an earlier result."""
+    return (radius * (1 + max(2 * torch.finfo(dtype).eps, 1e-13))) ** 2
+
+
+def _clip_in_fp64(wide: Tensor, radius: float) -> float | None:
     matrices = as_double(wide)
     gram = matrices @ matrices.mT
-    # The slack covers the rounding of an earlier result, so that projecting twice changes nothing.
-    slack = max(2 * torch.finfo(stack.dtype).eps, 1e-13)
-    outside = ~_is_below(gram, (radius * (1 + slack)) ** 2)
-    if outside.any():
+    outside = ~is_below(gram, _level(radius, wide.dtype))
+    if (count := int(outside.sum())) == 0:
+        return max(0.0, radius - math.sqrt(float(torch.linalg.matrix_norm(gram).max())))
+    if count == len(wide):
+        wide.copy_(_clip(matrices, gram, radius))
+    else:
         wide[outside.to(wide.device)] = _clip(matrices[outside], gram[outside], radius).to(wide)
-    return stack
-
-
-def _is_below(gram: Tensor, level: float) -> Tensor:
-    """Whether all eigenvalues are below `level`: only then does `level I - gram` have a Cholesky factor."""
-    shifted = -gram
-    shifted.diagonal(dim1=-2, dim2=-1).add_(level)
-    failures: Tensor = torch.linalg.cholesky_ex(shifted).info
-    return failures == 0
+    return None
 
 
 def _clip(matrices: Tensor, gram: Tensor, radius: float) -> Tensor:
     if gram.abs().amax() <= (_GRAM_RANGE * radius) ** 2:
         eigenvalues, left = torch.linalg.eigh(gram)
         if eigenvalues.max() <= (_GRAM_RANGE * radius) ** 2:
-            excess = 1 - radius * eigenvalues.clamp(min=radius**2).rsqrt()
+            excess = _excess(eigenvalues, radius)
             return torch.baddbmm(matrices, (left * excess[:, None]) @ left.mT, matrices, alpha=-1)
     left, values, right = torch.linalg.svd(matrices, full_matrices=False)
     return torch.bmm(left * values.clamp(max=radius)[:, None], right)
+
+
+def _excess(eigenvalues: Tensor, radius: float) -> Tensor:
+    """The share of each singular value that must go."""
+    return 1 - radius * eigenvalues.clamp(min=radius**2).rsqrt()
+
+
+def _clip_large(matrix: Tensor, radius: float) -> float | None:
+    gram = _gram(matrix, radius**-2)
+    guess = largest_eigenvalue_guess(gram)
+    if (level := 1.2 * guess + 1e-3) < 0.99 and is_below(gram, level):
+        return radius * (1 - math.sqrt(level + 1e-4))
+    if (basis := leading_subspace(gram, guess)) is not None:
+        return _clip_within(matrix, basis, radius)
+    if guess < _FP32_GRAM_RANGE**2:
+        # Shifted by 1, the eigenvalues near the radius keep more digits; `sum` keeps more than a product.
+        gram.diagonal().copy_(matrix.square().sum(1) / radius**2 - 1)
+        above, left = torch.linalg.eigh(gram)
+        if (top := float(above[-1])) <= 8e-7:
+            return 0.0
+        if top < _FP32_GRAM_RANGE**2 - 1:
+            # Aim inside by the error of fp32, which grows with the largest eigenvalue.
+            excess = _excess(1 + above.double(), 1 - 3e-7 - 8e-7 * top)
+            active = excess > 1e-12
+            left = left[:, active]
+            matrix.addmm_(left * excess[active].float(), left.mT @ matrix, alpha=-1)
+            return None
+    return _clip_in_fp64(matrix[None], radius)
+
+
+def _gram(matrix: Tensor, scale: float) -> Tensor:
+    """`scale W Wᵀ`. By symmetry, four bands of rows need only five eighths of the products."""
+    size = len(matrix)
+    gram, band = matrix.new_empty(size, size), math.ceil(size / 4)
+    for first in range(0, size, band):
+        rows = slice(first, first + band)
+        gram[rows, : rows.stop].addmm_(matrix[rows], matrix[: rows.stop].mT, beta=0, alpha=scale)
+        gram[:first, rows] = gram[rows, :first].mT
+    return gram
+
+
+def _clip_within(matrix: Tensor, basis: Tensor, radius: float) -> float | None:
+    """Clip the singular values whose left vectors lie in the span of `basis`, in fp64."""
+    if basis.shape[1] == 0:
+        return 0.0
+    exact, basis = matrix.double(), torch.linalg.qr(basis.double()).Q
+    rows = basis.mT @ exact
+    eigenvalues, left = torch.linalg.eigh(rows @ rows.mT)
+    if eigenvalues[-1] <= _level(radius, matrix.dtype):
+        return 0.0
+    matrix.copy_(exact.addmm_(basis @ (left * _excess(eigenvalues, radius)) @ left.mT, rows, alpha=-1))
+    return None

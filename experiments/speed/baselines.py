@@ -1,0 +1,76 @@
+"""What a user would write instead of LocalLMO. None of it calls this library's projections."""
+
+import copy
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from torch_localmo import Constraint, LinfBall, SpectralBall
+
+# geotorch's matrix exponentials take many seconds an iteration beyond this side.
+_GEOTORCH_SIDE = 1024
+
+
+@dataclass
+class Entrant:
+    """A model, and what is done to it after `backward`."""
+
+    model: nn.Module
+    optimizer: torch.optim.Optimizer
+    step: Callable[[Tensor], object]
+
+
+def baselines(model: nn.Module, constraint: Constraint | None, active: bool) -> dict[str, Entrant]:
+    """Each trains its own copy of `model`. Adam projects only where the set is `active`."""
+    binding = constraint if active else None
+    entrants = {
+        "adam": _adam(copy.deepcopy(model), binding),
+        "fused_adam": _adam(copy.deepcopy(model), binding, fused=True),
+    }
+    if isinstance(binding, SpectralBall):
+        entrants["spectral_norm"] = _parametrized(model, nn.utils.parametrizations.spectral_norm)
+        if hasattr(torch.optim, "Muon"):
+            entrants["muon"] = _muon(copy.deepcopy(model))
+        if all(p.ndim <= 2 and max(p.shape) <= _GEOTORCH_SIDE for p in model.parameters()):
+            import geotorch
+
+            # Singular values in (0, 2): the nearest that it has to a ball.
+            entrants["geotorch"] = _parametrized(model, lambda *at: geotorch.almost_orthogonal(*at, lam=1.0))
+    return entrants
+
+
+def _adam(model: nn.Module, constraint: Constraint | None, fused: bool | None = None) -> Entrant:
+    optimizer = torch.optim.Adam(model.parameters(), fused=fused)
+    matrices = [param.detach() for param in model.parameters() if param.ndim > 1]
+
+    def step(_: Tensor) -> None:
+        optimizer.step()
+        for matrix in matrices:
+            if isinstance(constraint, LinfBall):
+                matrix.clamp_(-constraint.radius, constraint.radius)
+            elif isinstance(constraint, SpectralBall):
+                left, values, right = torch.linalg.svd(matrix.flatten(1), full_matrices=False)
+                matrix.copy_(((left * values.clamp(max=constraint.radius)) @ right).view_as(matrix))
+
+    return Entrant(model, optimizer, step)
+
+
+def _muon(model: nn.Module) -> Entrant:
+    """Muon takes matrices alone, and bounds the norm of their updates, not their own."""
+    muon = torch.optim.Muon([param for param in model.parameters() if param.ndim == 2])
+    adam = torch.optim.Adam([param for param in model.parameters() if param.ndim != 2])
+    return Entrant(model, muon, lambda _: (muon.step(), adam.step()))
+
+
+def _parametrized(model: nn.Module, attach: Callable[[nn.Module, str], object]) -> Entrant:
+    model = copy.deepcopy(model)
+    for module, name in list(_matrices(model)):
+        attach(module, name)
+    return _adam(model, None)
+
+
+def _matrices(model: nn.Module) -> Iterator[tuple[nn.Module, str]]:
+    for module in model.modules():
+        yield from ((module, name) for name, p in module.named_parameters(recurse=False) if p.ndim > 1)

@@ -1,0 +1,118 @@
+"""`experiment=speed`: the cost of a step against Adam followed by a projection."""
+
+from collections.abc import Mapping
+from dataclasses import asdict
+
+from matplotlib.figure import Figure
+from tqdm import tqdm
+
+from torch_localmo import Constraint, LinfBall, SpectralBall
+
+from ..benchmark.problems import Sources
+from ..errors import check_choices, check_count, check_number, check_numbers
+from ..run import Run, seed_everything
+from .timing import OURS, Timing, time_case
+from .workloads import WORKLOADS, Workload, mlp_of_size
+
+_SPECTRAL_RADII = {"spectral_1": 1.0, "spectral_2": 2.0, "inside_10": 10.0, "inside_100": 100.0}
+_SETS = ["free", "linf", *_SPECTRAL_RADII]
+
+
+def run(run: Run) -> None:
+    keys = run.section("experiment")
+    models = check_choices("experiment.models", keys["models"], WORKLOADS)
+    sets = check_choices("experiment.sets", keys["sets"], _SETS)
+    sizes = keys["sizes"] and check_numbers("experiment.sizes", keys["sizes"], "above 0", lambda v: v > 0)
+    warmup = check_count("experiment.warmup", keys["warmup"])
+    seconds = check_number("experiment.seconds", keys["seconds"], "of at least 0", lambda v: v >= 0)
+    sources, quiet = Sources(keys["fashion_mnist"]), not run.config.trainer.progress
+
+    def measure(workload: Workload, name: str, warmup: int) -> Timing:
+        seed_everything(run.seed)
+        inputs, labels = (rows.to(run.device) for rows in workload.rows(sources))
+        constraint, active = _constraint(name, workload), not name.startswith("inside")
+        return time_case(
+            workload, (inputs, labels), constraint, active=active, warmup=warmup, seconds=seconds
+        )
+
+    pairs = [(name, model) for name in sets for model in models]
+    cases = {(s, model): measure(WORKLOADS[model], s, warmup) for s, model in tqdm(pairs, disable=quiet)}
+    # The cost under a box does not depend on the weights, so a short warm-up does.
+    growth = [measure(mlp_of_size(size), "linf", min(warmup, 3)) for size in tqdm(sizes or [], disable=quiet)]
+
+    _show(run, cases)
+    if growth:
+        _show_growth(run, growth)
+    run.finish(
+        {
+            "cases": [{"set": s, "model": model, **asdict(timing)} for (s, model), timing in cases.items()],
+            "growth": [asdict(timing) for timing in growth],
+        },
+        {f"{s}/{model}": timing.step[OURS] / timing.step["adam"] for (s, model), timing in cases.items()},
+    )
+
+
+def _constraint(name: str, workload: Workload) -> Constraint | None:
+    if name in _SPECTRAL_RADII:
+        return SpectralBall(_SPECTRAL_RADII[name])
+    return LinfBall(workload.linf_radius) if name == "linf" else None
+
+
+def _ratio(times: Mapping[str, float], baseline: str) -> float | None:
+    return times[OURS] / times[baseline] if baseline in times else None
+
+
+def _show(run: Run, cases: Mapping[tuple[str, str], Timing]) -> None:
+    run.say("LocalLMO's step, over the step of Adam with its projection:")
+    run.show_table(
+        [
+            "Set",
+            "Model",
+            "On boundary",
+            "Step, ms",
+            "/ Adam",
+            "/ fused Adam",
+            "Projections",
+            "State / Adam's",
+        ],
+        [
+            [
+                *case,
+                f"{t.on_boundary:.1%}",
+                1e3 * t.step[OURS],
+                _ratio(t.step, "adam"),
+                _ratio(t.step, "fused_adam"),
+                t.projections,
+                _ratio(t.state, "adam"),
+            ]
+            for case, t in cases.items()
+        ],
+        ".2f",
+    )
+    if spectral := {case: timing for case, timing in cases.items() if "spectral_norm" in timing.step}:
+        run.say("LocalLMO over other ways to bound a spectral norm:")
+        run.show_table(
+            ["Set", "Model", "Step / Muon's", "Iteration / spectral_norm's", "Iteration / geotorch's"],
+            [
+                [
+                    *case,
+                    _ratio(t.step, "muon"),
+                    *(_ratio(t.iteration, b) for b in ("spectral_norm", "geotorch")),
+                ]
+                for case, t in spectral.items()
+            ],
+            ".2f",
+        )
+
+
+def _show_growth(run: Run, growth: list[Timing]) -> None:
+    titles = {OURS: "LocalLMO", "adam": "Adam + clamp", "fused_adam": "Fused Adam + clamp"}
+    run.say("Milliseconds a step, for MLPs in an ℓ∞ ball:")
+    rows = [[t.weights / 1e6, *(1e3 * t.step[name] for name in titles)] for t in growth]
+    run.show_table(["Weights, millions", *titles.values()], rows, ".1f")
+    figure = Figure(figsize=(5.5, 4), layout="constrained")
+    axes = figure.add_subplot(xlabel="Weights, millions", ylabel="Milliseconds a step")
+    for column, title in enumerate(titles.values(), 1):
+        axes.loglog([row[0] for row in rows], [row[column] for row in rows], "o-", label=title)
+    axes.legend()
+    run.save_figure("speed", figure)

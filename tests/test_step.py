@@ -1,0 +1,211 @@
+"""The default step, with all its packing and short cuts, against a slow and obvious one."""
+
+import copy
+import math
+import weakref
+
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+from torch_localmo import Box, L2Ball, LinfBall, LocalLMO, SpectralBall, _layout
+
+pytestmark = pytest.mark.filterwarnings("ignore:Projecting on")
+
+SETS = {
+    "free": None,
+    "linf": LinfBall(0.3),
+    "box": Box(low=-0.1),
+    "spectral": SpectralBall(1.0),
+    "spectral, at times inside": SpectralBall(2.6),
+    "spectral, inside": SpectralBall(50.0),
+    "l2": L2Ball(1.0),
+}
+
+
+def weights(shapes, dtype=torch.float64, device="cpu"):
+    return [(0.2 * torch.randn(shape, dtype=dtype)).to(device).requires_grad_() for shape in shapes]
+
+
+def backward(params, step):
+    """A noisy quadratic whose optimum lies outside the smaller sets."""
+    generator = torch.Generator().manual_seed(step)
+    noise = [torch.randn(p.shape, generator=generator, dtype=p.dtype).to(p.device) for p in params]
+    loss = sum((p - 0.4 - 0.3 * own).square().sum() for p, own in zip(params, noise, strict=True))
+    for param in params:
+        param.grad = None
+    loss.backward()
+    return loss
+
+
+def train(optimizer, params, steps):
+    for step in steps:
+        optimizer.step(loss=backward(params, step))
+
+
+def project(constraint, x):
+    if isinstance(constraint, SpectralBall):
+        left, values, right = torch.linalg.svd(x, full_matrices=False)
+        return (left * values.clamp(max=constraint.radius)) @ right
+    return x if constraint is None else constraint.project(x)
+
+
+@pytest.mark.parametrize("weight_decay", [0.0, 0.1])
+@pytest.mark.parametrize("name", SETS)
+def test_the_step_is_the_one_in_the_docstring(name, weight_decay, monkeypatch):
+    monkeypatch.setattr(_layout, "_CPU_BLOCK", 200)  # So that tensors are both packed and sliced.
+    constraint, (beta1, beta2) = SETS[name], (0.9, 0.999)
+    matrices, vectors = weights([(6, 5), (6, 5), (3, 7), (30, 16)]), weights([(5,), (300,)])
+    params, sets = matrices + vectors, [constraint] * 4 + [None] * 2
+    groups = [{"params": matrices, "constraint": constraint}, {"params": vectors}]
+    optimizer = LocalLMO(groups, lr=1.0, weight_decay=weight_decay, f_star=60.0, radius_scale=0.5)
+    means, squares = ([torch.zeros_like(p) for p in params] for _ in range(2))
+    mean_slope = 0.0
+    for step in range(1, 26):
+        before = [param.detach().clone() for param in params]
+        loss = backward(params, step)
+        optimizer.step(loss=loss)
+        stats = optimizer.stats
+        slope = length = decrease = 0.0
+        for param, x, own, mean, square in zip(params, before, sets, means, squares, strict=True):
+            mean.lerp_(param.grad, 1 - beta1)
+            square.lerp_(param.grad**2, 1 - beta2)
+            pooled = square if own is None or isinstance(own, Box) else square.mean()
+            metric = (pooled / (1 - beta2**step)).sqrt() + 1e-8
+            n = beta1 * mean / (1 - beta1**step) + (1 - beta1) * param.grad + weight_decay * metric * x
+            z = project(own, x - stats.step_size * n / metric)
+            torch.testing.assert_close(param.detach(), z, rtol=0, atol=1e-10)
+            slope += float((n**2 / metric).sum())
+            length += float(((z - x) ** 2 * metric).sum())
+            decrease += float((n * (x - z)).sum())
+        mean_slope = beta1 * mean_slope + (1 - beta1) * slope
+        typical = mean_slope / (1 - beta1**step)
+        polyak = (1 - beta1) * (loss.item() - 60.0) * math.sqrt(min(slope, typical)) / typical
+        assert stats.radius == pytest.approx(0.5 * polyak, rel=1e-9)
+        assert stats.step_norm == pytest.approx(math.sqrt(length), rel=1e-9)
+        assert stats.rho == pytest.approx(decrease / (polyak * math.sqrt(slope)), rel=1e-9)
+        assert 0 < stats.step_norm <= stats.radius * (1 + 1e-12)
+
+
+@pytest.mark.parametrize("side", [12, 256])
+def test_what_a_spectral_group_remembers_does_not_change_its_steps(side):
+    """A copy forgets how much room the ball had. The run starts inside and ends on the boundary."""
+    params = weights([(side, side)], torch.float32)
+    constraint = SpectralBall(0.5 * side**0.5 + 0.1 * side)
+    kept = LocalLMO(params, constraint=constraint, f_star=0.0)
+    forgetful = copy.deepcopy(kept)
+    assert constraint.boundary_fraction(params[0]) == 0
+    for step in range(20):
+        train(kept, params, [step])
+        forgetful = copy.deepcopy(forgetful)
+        train(forgetful, forgetful.param_groups[0]["params"], [step])
+    assert torch.equal(forgetful.param_groups[0]["params"][0], params[0])
+    assert constraint.boundary_fraction(params[0]) > 0
+
+
+@pytest.mark.parametrize("change", ["weights", "radius"])
+def test_a_change_behind_the_optimizers_back_is_noticed(change):
+    params, ball = weights([(8, 8)]), SpectralBall(100.0)
+    optimizer = LocalLMO(params, constraint=ball)
+    train(optimizer, params, range(3))
+    if change == "weights":
+        params[0].data.mul_(1000)
+    else:
+        ball.radius = 0.1
+    train(optimizer, params, [3])
+    assert ball.violation(params[0]) < 1e-9
+
+
+class Watcher(TorchDispatchMode):
+    """Follows the memory and the devices of the tensors that are made."""
+
+    def __init__(self):
+        super().__init__()
+        self.alive = self.peak = 0
+        self.devices, self.calls = set(), []
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        result = function(*args, **(kwargs or {}))
+        self.calls.append(function.name())
+        known = {t.untyped_storage()._cdata for t in tree_leaves((args, kwargs)) if torch.is_tensor(t)}
+        for tensor in filter(torch.is_tensor, tree_leaves(result)):
+            self.devices.add(tensor.device.type)
+            if (storage := tensor.untyped_storage())._cdata not in known:
+                self._count(storage.nbytes())
+                weakref.finalize(storage, self._count, -storage.nbytes())
+        return result
+
+    def _count(self, size):
+        self.alive += size
+        self.peak = max(self.peak, self.alive)
+
+
+@pytest.mark.parametrize("count", [2, 150])
+@pytest.mark.parametrize("name", ["free", "linf", "box"])
+def test_a_step_on_boxes_reads_the_device_at_most_three_times(name, count, monkeypatch):
+    params = weights([(3 + index % 5, 4) for index in range(count)], torch.float32)
+    optimizer, reads = LocalLMO(params, constraint=SETS[name]), []
+    # On a CPU these two bypass the dispatcher.
+    for method in ("tolist", "numpy"):
+        original = getattr(torch.Tensor, method)
+        monkeypatch.setattr(torch.Tensor, method, lambda x, original=original: reads.append(1) or original(x))
+    for step in range(40):
+        loss = backward(params, step)
+        reads.clear()
+        with Watcher() as watcher:
+            optimizer.step(loss=loss)
+        waits = ("_local_scalar_dense", "nonzero", "equal", "is_nonzero")
+        assert 1 <= len(reads) + sum(call.split("::")[1] in waits for call in watcher.calls) <= 3
+
+
+def test_a_step_well_inside_a_spectral_ball_multiplies_no_matrices():
+    params = weights([(256, 256)], torch.float32)
+    optimizer = LocalLMO(params, constraint=SpectralBall(30.0))
+    train(optimizer, params, range(2))
+    loss = backward(params, 2)
+    with Watcher() as watcher:
+        optimizer.step(loss=loss)
+    assert params[0].norm() > 30
+    assert not [call for call in watcher.calls if "mm" in call or "cholesky" in call]
+
+
+@pytest.mark.parametrize("name", SETS)
+def test_no_tensor_is_made_on_the_default_device(name):
+    params = weights([(6, 5), (256, 256)], torch.float32)
+    for step in range(2):
+        loss = backward(params, step)
+        with torch.device("meta"), Watcher() as watcher:
+            if step == 0:
+                optimizer = LocalLMO(params, constraint=SETS[name])
+            optimizer.step(loss=loss)
+        assert watcher.devices == {"cpu"}
+
+
+@pytest.mark.parametrize(
+    ("name", "moments", "workspace"), [("free", 2, 2), ("linf", 2, 2), ("spectral", 1, 12)]
+)
+def test_memory_is_the_state_one_copy_of_the_weights_and_one_tensors_workspace(name, moments, workspace):
+    params = weights([(256, 512)] * 24, torch.float32)
+    optimizer = LocalLMO(params, constraint=SETS[name])
+    loss = backward(params, 0)
+    with Watcher() as watcher:
+        optimizer.step(loss=loss)
+    state = [
+        value for record in optimizer.state.values() for value in record.values() if torch.is_tensor(value)
+    ]
+    assert sum(tensor.nbytes for tensor in state) == pytest.approx(moments * 24 * params[0].nbytes, rel=1e-4)
+    assert watcher.peak <= (24 + 1.1 + workspace) * params[0].nbytes
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+@pytest.mark.parametrize("name", SETS)
+def test_a_gpu_takes_the_steps_of_a_cpu(name, dtype):
+    ends = []
+    for device in ("cpu", "cuda"):
+        torch.manual_seed(0)
+        params = weights([(6, 5), (6, 5), (300, 400)], dtype, device)
+        train(LocalLMO(params, constraint=SETS[name], f_star=0.0), params, range(10))
+        ends.append([param.detach().cpu() for param in params])
+    torch.testing.assert_close(*ends, rtol=0, atol=1e-8 if dtype == torch.float64 else 1e-3)
