@@ -128,12 +128,12 @@ def noise(count, seed=0):
 
 def test_a_steady_fall_is_extrapolated():
     _, gap = estimates([-0.01 * step for step in range(400)])[-1]
-    assert gap == pytest.approx((0.4 * 400 + 32) * 0.01, rel=0.02)
+    assert gap == pytest.approx((0.4 * 400 + 32) * 0.01, rel=0.03)
 
 
 def test_pure_noise_narrows_the_gap_like_a_standard_error():
     gaps = [gap for _, gap in estimates(noise(10_000))[5000:]]
-    assert 6 / math.sqrt(10_000) < np.median(gaps) < 3 * 6 / math.sqrt(5000)
+    assert 5.6 / math.sqrt(10_000) < np.median(gaps) < 3 * 5.6 / math.sqrt(5000)
 
 
 def test_one_wild_loss_changes_nothing():

@@ -8,7 +8,8 @@ from typing import Any
 _FORGETTING = 8
 # The loss is expected to fall at its present rate for this many steps, plus this share of the run.
 _LOOKAHEAD, _LOOKAHEAD_SHARE = 32, 0.4
-_STANDARD_ERRORS = 6.0
+# The rate is taken to be higher than measured by this many σ / k^1.5: about one standard error.
+_DOUBT = 14.0
 # Without the correction for ρ, the gap would collapse on the paper's plateau. At a vertex ρ is 0.
 _LEAST_RHO = 1e-3
 # A loss this many σ from the last is left out, and so many of them in a row start the estimate anew.
@@ -46,11 +47,11 @@ class FStarEstimator(ABC):
 class RunningEstimate(FStarEstimator):
     """Extrapolates the loss's trend. After `k` steps, with `σ` the loss's noise:
 
-        gap = (0.4 k + 32) max(0, decrease per step) + 6 σ / √k,    f* = mean recent loss - gap
+        gap = (0.4 k + 32) (max(0, decrease per step) + 14 σ / k^1.5),    f* = mean recent loss - gap
 
     Steps that are too short make steady progress, which widens the gap. Steps that are too long make
     none, which narrows it to the noise term. `k` is set back when the loss rises or jumps.
-    Where the sets let through only the share ρ of a step, the radius takes the first term over ρ.
+    Where the sets let through only the share ρ of a step, the radius takes the decrease over ρ.
 
     Args:
         lower_bound: A value that the loss is known never to fall below, such as 0.
@@ -99,8 +100,8 @@ class RunningEstimate(FStarEstimator):
     def _gap(self, rho: float = 1.0) -> float:
         lag = (_FORGETTING / (_FORGETTING + 1)) ** 2 / self._weight()
         decrease = max(0.0, self._earlier - self._recent) / lag
-        uncertainty = _STANDARD_ERRORS * self._noise / math.sqrt(max(self._count, 4))
-        return (_LOOKAHEAD_SHARE * self._count + _LOOKAHEAD) * decrease / rho + uncertainty
+        doubt = _DOUBT * self._noise / max(self._count, _SETTLED) ** 1.5
+        return (_LOOKAHEAD_SHARE * self._count + _LOOKAHEAD) * (decrease / rho + doubt)
 
     def _weight(self) -> float:
         return _FORGETTING / (self._count - 1 + _FORGETTING)

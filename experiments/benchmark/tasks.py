@@ -47,9 +47,10 @@ TASKS = {
     "transformer": Task(_transformer, None, 1000, 16),
     "transformer_short": Task(_transformer, LinfBall(1.0), 300, 8),
     "logistic": Task(problems.logistic_regression, LinfBall(0.5), 300, None, middle_rate=3.2e-1),
+    "distilgpt2": Task(problems.distilgpt2, None, 60, 2, middle_rate=1e-4),
     "cnn": Task(problems.fashion_cnn, SpectralBall(2.0), 800, 64, set_aside=True),
     "likelihood_long": Task(problems.image_likelihood, None, 6000, 32, middle_rate=3.2e-3, set_aside=True),
     "recurrent": Task(_recurrent, LinfBall(1.0), 600, 16, set_aside=True),
     "least_squares": Task(problems.least_squares, SpectralBall(0.5), 1000, None, set_aside=True),
-    "distilgpt2": Task(problems.distilgpt2, None, 60, 2, middle_rate=1e-4, set_aside=True),
+    "adult_short": Task(problems.adult_mlp, SpectralBall(2.0), 300, 1024, set_aside=True),
 }

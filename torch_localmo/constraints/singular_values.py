@@ -33,7 +33,7 @@ def clip_singular_values(stack: Tensor, radius: float) -> float | None:
     """
     wide = _wide(stack)
     # The Frobenius norm bounds the spectral one. Summed by rows, it rounds by far less than 1%.
-    frobenius = 1.01 * float(torch.linalg.vector_norm(stack, dim=2).square().sum(1).max().sqrt())
+    frobenius = 1.01 * float(torch.linalg.vector_norm(stack.detach(), dim=2).square().sum(1).max().sqrt())
     in_range = 1e-12 < frobenius < 1e12 and radius > 1e-12
     if radius == math.inf or (in_range and frobenius < radius):
         return radius - frobenius
