@@ -79,7 +79,7 @@ class Run:
         write_json(self.folder / "metrics.json", metrics)
         results = {f"result/{name}": value for name, value in headline.items()}
         # `add_hparams` would open a second TensorBoard run beside this one.
-        for summary in hparams(dict(_flatten(OmegaConf.to_container(self.config))), results):
+        for summary in hparams(dict(_flatten(OmegaConf.to_container(self.config, resolve=True))), results):
             self.writer._get_file_writer().add_summary(summary)
         for tag, value in results.items():
             self.writer.add_scalar(tag, value)
