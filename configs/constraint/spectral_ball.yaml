@@ -1,2 +1,2 @@
 name: spectral_ball
-radius: 2.0
+radius: ${oc.select:model.spectral_radius,2.0}

@@ -1,1 +1,2 @@
 hidden: []
+spectral_radius: 8.0 # The same Lipschitz bound as the MLP, with its three layers of radius 2
