@@ -72,7 +72,7 @@ def test_the_step_is_the_one_in_the_docstring(name, weight_decay, monkeypatch):
             mean.lerp_(param.grad, 1 - beta1)
             square.lerp_(param.grad**2, 1 - beta2)
             pooled = square if own is None or isinstance(own, Box) else square.mean()
-            metric = (pooled / (1 - beta2**step)).sqrt() + 1e-8
+            metric = (pooled / (1 - beta2**step) + 1e-8**2).sqrt()
             n = beta1 * mean / (1 - beta1**step) + (1 - beta1) * param.grad + weight_decay * metric * x
             z = project(own, x - stats.step_size * n / metric)
             torch.testing.assert_close(param.detach(), z, rtol=0, atol=1e-10)
@@ -185,7 +185,10 @@ def test_no_tensor_is_made_on_the_default_device(name):
 @pytest.mark.parametrize(
     ("name", "moments", "workspace"), [("free", 2, 2), ("linf", 2, 2), ("spectral", 1, 12)]
 )
-def test_memory_is_the_state_one_copy_of_the_weights_and_one_tensors_workspace(name, moments, workspace):
+def test_memory_is_the_state_one_copy_of_the_weights_and_one_tensors_workspace(
+    name, moments, workspace, monkeypatch
+):
+    monkeypatch.setattr(_layout, "_CPU_BLOCK", 256 * 512)
     params = weights([(256, 512)] * 24, torch.float32)
     optimizer = LocalLMO(params, constraint=SETS[name])
     loss = backward(params, 0)

@@ -39,6 +39,7 @@ class ModelArc:
         self.projections = 0
         self._terms: list[tuple[Block, tuple[Term, Term]]] = []
         self._move: Move | None = None
+        self._outcome: Move | None = None
 
     def size(self) -> float:
         """`|x|`."""
@@ -57,13 +58,25 @@ class ModelArc:
                 block.restore()
             block.end()
         if self._ranks.count > 1:
-            self.measure()  # It is a collective, which must not wait until one rank asks.
+            self.outcome()  # It is a collective, which must not wait until one rank asks.
 
     def measure(self) -> Move:
+        """The current move, as the search needs it. Its length may be a close upper bound."""
         if self._move is None:
             squared_length, decrease = self._totals(self._terms)
-            self._move = Move(math.sqrt(squared_length), decrease)
+            self._move = Move(math.sqrt(max(0.0, squared_length)), decrease)
         return self._move
+
+    @torch.no_grad()
+    def outcome(self) -> Move:
+        """The move at which the step ended, exactly. Ask before the next step reuses the blocks."""
+        if self._outcome is None:
+            terms = [
+                (block, (block.squared_length(length), decrease)) for block, (length, decrease) in self._terms
+            ]
+            squared_length, decrease = self._totals(terms)
+            self._outcome = Move(math.sqrt(squared_length), decrease)
+        return self._outcome
 
     def _totals(self, pairs: Sequence[tuple[Block, Sequence[Term]]]) -> list[float]:
         values = iter(read_scalars([value for _, terms in pairs for value, _ in terms]))

@@ -26,7 +26,7 @@ class Settings(NamedTuple):
     cap: float
     beta1: float
     beta2: float
-    eps: float
+    floor: float  # eps², which is averaged into the second moment
     weight_decay: float
     mean_weight: float  # The gradient's share in the first moment, which is kept free of bias
     root_bias: float  # The bias of the second moment's root
@@ -34,9 +34,10 @@ class Settings(NamedTuple):
     @classmethod
     def of(cls, group: Mapping[str, Any], step: int, window: float) -> "Settings":
         beta1, beta2 = map(float, group["betas"])
+        floor = max(group["eps"] ** 2, 1e-32)
         decay = max(beta1, 1 - 1 / max(window, 1.0))
         biases = (1 - decay) / (1 - decay**step), math.sqrt(1 - beta2**step)
-        return cls(float(group["lr"]), beta1, beta2, group["eps"], group["weight_decay"], *biases)
+        return cls(float(group["lr"]), beta1, beta2, floor, group["weight_decay"], *biases)
 
 
 class Moments(NamedTuple):
@@ -73,7 +74,7 @@ class Block:
     ) -> None:
         self.params, self.rows, self.constraint, self.moments = list(params), rows, constraint, moments
         self.start = start
-        self._direction, self._point, self._root = scratch
+        self._direction, self._point, self._inverse = scratch
         self._sharded = is_sharded(params[0])
         self._diagonal = moments is not None and moments.square.shape == moments.mean.shape
         self.shards = shard_count(params[0])
@@ -87,15 +88,19 @@ class Block:
 
     def observe(self) -> Term:
         """Fold the gradient into the moments. Returns `<n, D⁻¹ n>`."""
-        return self._weighted_square(*self._fold_in_gradient(), -1), self.settings.root_bias
+        return self._weighted_square(*self._fold_in_gradient(), 1), self.settings.root_bias
 
     def go_to(self, gamma: float) -> tuple[Term, Term]:
         """Set the weights to `z = Proj(x - γ D⁻¹ n)`. Returns `<z - x, D (z - x)>` and `<n, x - z>`."""
-        start, root, root_bias = self.starting_point(), self._metric(), self.settings.root_bias
-        direction = self._blend(self._gradient(), root)
-        point = torch.addcdiv(start, direction, root, value=-gamma * root_bias, out=self._point.whole)
+        start, inverse, root_bias = self.starting_point(), self._inverse_metric(), self.settings.root_bias
+        direction = self._blend(self._gradient(), inverse)
+        point = torch.addcmul(start, direction, inverse, value=-gamma * root_bias, out=self._point.whole)
         self._project(point)
-        return self._arrive(direction, root)
+        return self._arrive(direction, inverse)
+
+    def squared_length(self, bound: Term) -> Term:
+        """`<z - x, D (z - x)>` itself, for a block whose `go_to` returned only a `bound` on it."""
+        return bound
 
     def restore(self) -> None:
         """Project the weights where they are, and leave those inside their set untouched."""
@@ -114,36 +119,36 @@ class Block:
         return self.start.whole
 
     def _fold_in_gradient(self) -> tuple[Tensor, Tensor]:
-        """Update the moments. Returns the direction and the metric."""
+        """Update the moments. Returns the direction and the inverse metric."""
         grad = self._gradient()
         if self.moments is not None:
             self.moments.mean.lerp_(grad, self.settings.mean_weight)
             self._update_square(self.moments.square, grad)
-        root = self._metric()
-        return self._blend(grad, root), root
+        inverse = self._inverse_metric()
+        return self._blend(grad, inverse), inverse
 
-    def _arrive(self, direction: Tensor, root: Tensor) -> tuple[Term, Term]:
+    def _arrive(self, direction: Tensor, inverse: Tensor) -> tuple[Term, Term]:
         """Make the projected point the weights, and measure the step."""
         self._store()
         step = self._point.whole.sub_(self.start.whole)
         decrease = dot(direction, step)
-        return (self._weighted_square(step, root, 1), 1 / self.settings.root_bias), (decrease, -1.0)
+        return (self._weighted_square(step, inverse, -1), 1 / self.settings.root_bias), (decrease, -1.0)
 
     def _update_square(self, square: Tensor, grad: Tensor) -> None:
-        beta2 = self.settings.beta2
+        beta2, floor = self.settings.beta2, self.settings.floor
         if self._diagonal:
-            square.mul_(beta2).addcmul_(grad, grad, value=1 - beta2)
+            square.lerp_(square.new_full((), floor), 1 - beta2).addcmul_(grad, grad, value=1 - beta2)
         else:
-            square.lerp_(_sum_of_squares(grad, square.shape) * (square.numel() / grad.numel()), 1 - beta2)
+            mean = _sum_of_squares(grad, square.shape).mul_(square.numel() / grad.numel())
+            square.lerp_(mean.add_(floor), 1 - beta2)
 
-    def _metric(self) -> Tensor:
-        """The metric `D`, times the bias correction that `Settings.root_bias` undoes."""
+    def _inverse_metric(self) -> Tensor:
+        """`D⁻¹`, over `Settings.root_bias`. On a CPU, `rsqrt` is several times as fast as `sqrt`."""
         if self.moments is None:
             return self.start.whole.new_ones([1] * self.start.whole.ndim)
-        root = torch.sqrt(self.moments.square, out=self._root.whole if self._diagonal else None)
-        return root.add_(max(self.settings.eps * self.settings.root_bias, 1e-30))
+        return torch.rsqrt(self.moments.square, out=self._inverse.whole if self._diagonal else None)
 
-    def _blend(self, grad: Tensor, root: Tensor) -> Tensor:
+    def _blend(self, grad: Tensor, inverse: Tensor | None = None) -> Tensor:
         """The direction `n = β1 d + (1 - β1) g + weight_decay D x`."""
         if self.moments is None:
             return grad
@@ -151,23 +156,29 @@ class Block:
         direction = torch.lerp(self.moments.mean, grad, 1 - settings.beta1, out=self._direction.whole)
         if settings.weight_decay:
             decay = settings.weight_decay / settings.root_bias
-            direction.addcmul_(self.starting_point(), root, value=decay)
+            inverse = self._inverse_metric() if inverse is None else inverse
+            direction.addcdiv_(self.starting_point(), inverse, value=decay)
         return direction
 
-    def _weighted_square(self, values: Tensor, root: Tensor, power: int) -> Tensor:
-        """`Σ values² root^power`, for a power of 1 or -1."""
+    def _weighted_square(self, values: Tensor, inverse: Tensor, power: int) -> Tensor:
+        """`Σ values² inverse^power`, for a power of 1 or -1."""
         if not self._diagonal:
-            return (_sum_of_squares(values, root.shape) * root**power).sum()
+            return dot(
+                _sum_of_squares(values, inverse.shape), inverse if power == 1 else inverse.reciprocal()
+            )
         if power == 1:
-            return dot(values, torch.mul(values, root, out=self._direction.whole))
-        return dot(values, torch.div(values, root, out=self._point.whole))
+            return dot(values, torch.mul(values, inverse, out=self._point.whole))
+        return dot(values, torch.div(values, inverse, out=self._direction.whole))
 
     def _gradient(self) -> Tensor:
-        grads = self._grads
-        if len(grads) == 1 and grads[0].dtype == self.start.whole.dtype and grads[0].is_contiguous():
-            return grads[0].view(self.start.whole.shape)
-        torch._foreach_copy_(self._direction.parts, grads)
-        return self._direction.whole
+        return self._joined(self._grads, self._direction)
+
+    def _joined(self, pieces: list[Tensor], buffer: Buffer) -> Tensor:
+        """`pieces` in the block's shape: a view if one will do, and else a copy in `buffer`."""
+        if len(pieces) == 1 and pieces[0].dtype == buffer.whole.dtype and pieces[0].is_contiguous():
+            return pieces[0].view(buffer.whole.shape)
+        torch._foreach_copy_(buffer.parts, pieces)
+        return buffer.whole
 
     def _project(self, point: Tensor) -> None:
         if self.constraint is not None and (nearest := self.constraint._project_stack(point)) is not point:
@@ -196,9 +207,9 @@ class GatheredBlock(Block):
     def _update_square(self, square: Tensor, grad: Tensor) -> None:
         super()._update_square(square, self._gather(grad))
 
-    def _metric(self) -> Tensor:
-        root, param = super()._metric(), self.params[0]
-        return root if root.numel() == 1 else self._scatter(root[0].expand(param.shape))[None]
+    def _inverse_metric(self) -> Tensor:
+        inverse, param = super()._inverse_metric(), self.params[0]
+        return inverse if inverse.numel() == 1 else self._scatter(inverse[0].expand(param.shape))[None]
 
     def _project(self, point: Tensor) -> None:
         assert self.constraint is not None

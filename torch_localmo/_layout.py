@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ._blocks import Block, Buffer, GatheredBlock, Moments, Settings
 from ._distributed import is_sharded, local, shard_like
-from ._free_block import FreeBlock, SpectralBlock
+from ._fast_blocks import BoxBlock, FreeBlock, SpectralBlock
 from .constraints import Box, Constraint, SpectralBall
 from .constraints.precision import HALF_DTYPES, widest_dtype, working_dtype
 
@@ -19,7 +19,7 @@ Group: TypeAlias = dict[str, Any]
 State: TypeAlias = MutableMapping[Tensor, dict[str, Any]]
 
 # Entries in a block. A CPU wants it in cache; an accelerator wants few, large kernels.
-_CPU_BLOCK = 1 << 17
+_CPU_BLOCK = 1 << 19
 _ACCELERATOR_BLOCK = 1 << 24
 
 
@@ -141,6 +141,8 @@ def _kind(param: Tensor, group: Group) -> type[Block]:
         return Block  # These step in a wider type than the weights have.
     if constraint is None:
         return FreeBlock
+    if is_box(constraint):
+        return BoxBlock
     return SpectralBlock if type(constraint) is SpectralBall else Block
 
 

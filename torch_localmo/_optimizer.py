@@ -56,7 +56,7 @@ class LocalLMO(torch.optim.Optimizer):
             `lr`, `betas`, `eps` and `weight_decay`.
         lr: A cap on γ, in the unit of Adam's learning rate. It needs no tuning; schedulers act on it.
         betas: The decay rates of the two moments.
-        eps: Added to `D`.
+        eps: The least value of `D`. Its square is added to the second moment.
         weight_decay: Decoupled, as in AdamW, with γ as the learning rate.
         constraint: The set for groups that name none. None leaves them free.
         f_star: The optimal loss, if it is known. None estimates it.

@@ -75,7 +75,7 @@ def take_step(
     arc.settle()
 
     def record(step: int = run.step) -> StepStats:
-        move = arc.measure()
+        move = arc.outcome()
         rho = move.decrease / polyak / arc.slope if gamma > 0 else 0.0
         return StepStats(
             step=step,

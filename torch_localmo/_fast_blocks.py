@@ -1,4 +1,4 @@
-"""A short cut for weights that no set holds back: their step and its measures need no second pass."""
+"""Short cuts for the commonest sets. Each takes the step of `Block` in fewer passes over memory."""
 
 import math
 
@@ -13,8 +13,8 @@ class FreeBlock(Block):
     """Keeps `D⁻¹ n` where other blocks keep `x`, and moves the weights along it in place."""
 
     def observe(self) -> Term:
-        direction, root = self._fold_in_gradient()
-        self._path = torch.div(direction, root, out=self.start.whole)
+        direction, inverse = self._fold_in_gradient()
+        self._path = torch.mul(direction, inverse, out=self.start.whole)
         self._squared_slope, self._gamma, self._started = dot(direction, self._path), 0.0, False
         return self._squared_slope, self.settings.root_bias
 
@@ -25,6 +25,39 @@ class FreeBlock(Block):
         )
         self._gamma = gamma
         return (self._squared_slope, gamma**2 * root_bias), (self._squared_slope, gamma * root_bias)
+
+
+class BoxBlock(FreeBlock):
+    """Keeps `D⁻¹ n` until its first move, and the step `z - x` after it.
+
+    The search gets the bound `|z - x|² <= γ <n, x - z>`, which saves recomputing the metric. It is loose
+    only in the entries that reach a face of the box in this very step.
+    """
+
+    def observe(self) -> Term:
+        self._moves = 0
+        return super().observe()
+
+    def go_to(self, gamma: float) -> tuple[Term, Term]:
+        self._moves += 1
+        if self._moves == 2:
+            torch.sub(self._joined(self._pieces(self.params), self._point), self._path, out=self.start.whole)
+            self._started = True
+        if self._moves > 1:
+            return Block.go_to(self, gamma)
+        pieces = self._pieces(self.params)
+        weights, point = self._joined(pieces, self._point), self._point.whole
+        self._project(torch.add(weights, self._path, alpha=-gamma * self.settings.root_bias, out=point))
+        direction = self._blend(self._gradient())
+        step = torch.sub(point, self.starting_point() if weights is point else weights, out=self.start.whole)
+        self._store()
+        decrease = dot(direction, step)
+        return (decrease, -gamma), (decrease, -1.0)
+
+    def squared_length(self, bound: Term) -> Term:
+        if self._moves > 1:
+            return bound
+        return self._weighted_square(self._path, self._inverse_metric(), -1), 1 / self.settings.root_bias
 
 
 class SpectralBlock(FreeBlock):
@@ -65,12 +98,10 @@ class SpectralBlock(FreeBlock):
 
     def _turn_back(self, gamma: float) -> tuple[Term, Term]:
         """Take the projected point, and keep `x` from here on as any other block does."""
-        torch._foreach_copy_(self._direction.parts, self.params)
-        torch.add(
-            self._direction.whole, self._path, alpha=gamma * self.settings.root_bias, out=self.start.whole
-        )
-        self._started, root = True, self._metric()
-        return self._arrive(self._blend(self._gradient(), root), root)
+        outside = self._joined(self.params, self._direction)
+        torch.add(outside, self._path, alpha=gamma * self.settings.root_bias, out=self.start.whole)
+        self._started, inverse = True, self._inverse_metric()
+        return self._arrive(self._blend(self._gradient(), inverse), inverse)
 
     def _current_mark(self) -> tuple[float, float]:
         squares: list[Tensor] = [dot(param, param) for param in self.params]
