@@ -43,7 +43,7 @@ def test_the_exact_search_finds_the_root_in_a_few_projections(length, radius):
 @pytest.mark.parametrize("tries", [1, 3])
 def test_the_inexact_search_never_steps_too_far_and_settles_near_the_radius(length, tries):
     for stretch in (1.0, 1e9):
-        for _ in range(60):
+        for _ in range(400):
             gamma, stretch = Search(curve := Curve(length), "lmo", 0.5, slope=1.0).inexact(stretch, tries)
             assert length(gamma) <= 0.5
             assert curve.visits[-1] == gamma

@@ -19,6 +19,8 @@ RULES = ("lmo", "cut")
 # An inexact search aims this far into the radius, so that its first try is almost always inside.
 _AIM = 0.95
 _MAX_STRETCH = 1e12
+# Going too far costs a projection. So the stretch falls at once, but rises by this power of its change.
+_RISE = 0.1
 
 
 class Move(NamedTuple):
@@ -52,13 +54,14 @@ class Search:
         """Find a point with a reach just under the target, usually at the first try.
 
         Such a point is the exact step for a slightly smaller, still admissible, radius.
-        `stretch` is the last step's `γ |g| / reach`. Returns γ and the new stretch.
+        `stretch` follows the last steps' `γ |g| / reach`. Returns γ and the new stretch.
         """
         for _ in range(tries):
             gamma = min(self.cap, self.safe * max(1.0, _AIM * stretch))
             reach = self._reach_at(gamma)
             if reach > 0:
-                stretch = min(gamma * self.slope / reach, _MAX_STRETCH)
+                found = min(gamma * self.slope / reach, _MAX_STRETCH)
+                stretch = min(found, stretch * (found / stretch) ** _RISE)
             else:
                 stretch = min(10 * stretch, _MAX_STRETCH)
             if reach <= self.target or gamma == self.safe:

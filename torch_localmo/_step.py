@@ -24,7 +24,7 @@ class Run:
     """What one step hands to the next, besides the moments and the estimate."""
 
     step: int = 0
-    stretch: float = 1.0  # γ |n| / reach at the last step, where the next search starts
+    stretch: float = 1.0  # γ |n| / reach of late, where the next search starts
     clipping: float = 1.0  # The clipping factor, averaged with β1
     squared_slope: float = 0.0  # |n|², averaged like the momentum
     granted: float = 1.0  # The share of the radius that `lr` allowed, averaged with β1

@@ -34,10 +34,7 @@ def baselines(model: nn.Module, constraint: Constraint | None, active: bool) -> 
         if hasattr(torch.optim, "Muon"):
             entrants["muon"] = _muon(copy.deepcopy(model))
         if all(p.ndim <= 2 and max(p.shape) <= _GEOTORCH_SIDE for p in model.parameters()):
-            import geotorch
-
-            # Singular values in (0, 2): the nearest that it has to a ball.
-            entrants["geotorch"] = _parametrized(model, lambda *at: geotorch.almost_orthogonal(*at, lam=1.0))
+            entrants["geotorch"] = _parametrized(model, _almost_orthogonal)
     return entrants
 
 
@@ -62,6 +59,15 @@ def _muon(model: nn.Module) -> Entrant:
     muon = torch.optim.Muon([param for param in model.parameters() if param.ndim == 2])
     adam = torch.optim.Adam([param for param in model.parameters() if param.ndim != 2])
     return Entrant(model, muon, lambda _: (muon.step(), adam.step()))
+
+
+def _almost_orthogonal(module: nn.Module, name: str) -> None:
+    """Singular values in (0, 2), which is the nearest that geotorch has to a ball."""
+    import geotorch
+
+    # `geotorch.almost_orthogonal` does this too, but in 0.4 it fails on wide matrices.
+    manifold = geotorch.AlmostOrthogonal(nn.init.orthogonal_(getattr(module, name)).shape, lam=1.0)
+    nn.utils.parametrize.register_parametrization(module, name, manifold, unsafe=True)
 
 
 def _parametrized(model: nn.Module, attach: Callable[[nn.Module, str], object]) -> Entrant:
