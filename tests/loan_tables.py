@@ -4,6 +4,7 @@ import csv
 import io
 
 import numpy as np
+
 from torch_localmo.experiments.tables import load_dataset
 
 

@@ -3,9 +3,9 @@
 import torch
 from plain_loop import BOX_RADIUS, batches, loss_on, network
 from torch import nn
-from torch_localmo.experiments.training import Settings, Training, make_method, weight_groups
 
 from torch_localmo import LinfBall
+from torch_localmo.experiments.training import Settings, Training, make_method, weight_groups
 
 
 def fit(folder=None, *, optimizer="localmo", dropout=0.0, stop_after=None, recipe=None, seed=0, **options):

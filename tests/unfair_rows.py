@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import torch
 from torch.nn.functional import binary_cross_entropy_with_logits as cross_entropy
-from torch_localmo.experiments.models import mlp
 
 from torch_localmo import LocalLMO, param_groups
+from torch_localmo.experiments.models import mlp
 from torch_localmo.fairness import RateConstraint
 
 

@@ -13,6 +13,7 @@ import torch
 from command import localmo
 from events import read_scalars
 from processes import environment, free_port
+
 from torch_localmo.experiments.cli import main
 from torch_localmo.experiments.training import Training
 

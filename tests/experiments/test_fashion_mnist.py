@@ -8,6 +8,7 @@ from http.server import HTTPServer, SimpleHTTPRequestHandler
 import pytest
 import torch
 from idx_files import idx, write_images
+
 from torch_localmo.experiments import fashion_mnist
 from torch_localmo.experiments.errors import InputError
 from torch_localmo.experiments.fashion_mnist import load_fashion_mnist

@@ -4,6 +4,7 @@ from command import localmo
 from idx_files import write_images
 from matplotlib.image import imread
 from torch import nn
+
 from torch_localmo.experiments.lipschitz import Rows, certified_radii
 from torch_localmo.experiments.models import mlp
 

@@ -1,5 +1,6 @@
 import pytest
 from hydra.core.override_parser.overrides_parser import OverridesParser
+
 from torch_localmo.experiments.overrides import with_quotes
 
 

@@ -8,8 +8,8 @@ from command import localmo
 from events import read_scalars
 from fairlearn import metrics as fairlearn
 from loan_tables import as_text, loans, save, with_cell, with_column
-from torch_localmo.experiments.tables import Classifier
 
+from torch_localmo.experiments.tables import Classifier
 from torch_localmo.fairness import BoundNotMetError, RateConstraint
 
 QUICK = ("trainer.steps=40", "model.hidden=[8]")

@@ -7,6 +7,7 @@ import torch
 from command import localmo
 from matplotlib.image import imread
 from torch.testing import assert_close
+
 from torch_localmo.experiments.paper import methods
 from torch_localmo.experiments.paper.holder import BALLS, make_problem
 from torch_localmo.experiments.paper.rates import CONTENDERS, best_gaps, fitted_exponent

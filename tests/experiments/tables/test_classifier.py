@@ -4,6 +4,7 @@ from pathlib import Path
 import pytest
 import torch
 from loan_tables import load, loans, save, with_column
+
 from torch_localmo.experiments.errors import InputError, RunError
 from torch_localmo.experiments.models import mlp
 from torch_localmo.experiments.tables import Classifier, Predictions, write_predictions

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 from loan_tables import load, loans, with_cell, with_column
+
 from torch_localmo.experiments.errors import InputError
 from torch_localmo.experiments.tables import load_dataset
 from torch_localmo.experiments.tables.preprocessing import Preprocessing

@@ -3,6 +3,7 @@ import pytest
 import torch
 from fairlearn import metrics as fairlearn
 from scipy.stats import binomtest
+
 from torch_localmo.experiments.tables import group_metrics
 from torch_localmo.experiments.tables.metrics import wilson
 

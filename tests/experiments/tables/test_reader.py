@@ -6,6 +6,7 @@ import openpyxl
 import pytest
 import torch
 from loan_tables import as_text, load, loans, save, with_cell, with_column
+
 from torch_localmo.experiments.errors import InputError
 from torch_localmo.experiments.tables import ReadOptions
 from torch_localmo.experiments.tables.cells import parse_number

@@ -3,6 +3,7 @@ import re
 import pytest
 import torch
 from loan_tables import load, loans, with_column
+
 from torch_localmo.experiments.tables import Bound, Predictions, evaluate, write_report
 
 

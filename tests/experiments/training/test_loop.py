@@ -2,12 +2,12 @@ import pytest
 import torch
 from events import read_scalars
 from plain_loop import BOX_RADIUS, assert_same_weights, batches, network, train
-from torch_localmo.experiments.errors import InputError
-from torch_localmo.experiments.training import warmup_cosine
-from torch_localmo.experiments.training.batches import Batches
 from trainings import fit, trained
 
 from torch_localmo import LinfBall, LocalLMO
+from torch_localmo.experiments.errors import InputError
+from torch_localmo.experiments.training import warmup_cosine
+from torch_localmo.experiments.training.batches import Batches
 
 
 def test_the_trainer_is_the_plain_loop():

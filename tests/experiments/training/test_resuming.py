@@ -6,8 +6,9 @@ import pytest
 import torch
 from events import read_scalars
 from plain_loop import assert_same_weights
-from torch_localmo.experiments.errors import InputError
 from trainings import fit, trained
+
+from torch_localmo.experiments.errors import InputError
 
 
 def interrupt(folder, after, **options):
