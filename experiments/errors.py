@@ -12,6 +12,11 @@ class RunError(RuntimeError):
     """The run ended without delivering what was asked for."""
 
 
+def as_list(values: object) -> list[object]:
+    """One value counts as a list. So does an empty list, which the check of its items then refuses."""
+    return values if isinstance(values, list) and values else [values]
+
+
 def check_choice(key: str, value: object, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{key}={value} is not one of {', '.join(choices)}.")
@@ -19,9 +24,8 @@ def check_choice(key: str, value: object, choices: Collection[str]) -> str:
 
 
 def check_choices(key: str, values: object, choices: Collection[str]) -> list[str]:
-    """A list of names, without repeats. One name counts as a list."""
-    listed = values if isinstance(values, list) and values else [values]
-    return list(dict.fromkeys(check_choice(key, value, choices) for value in listed))
+    """A list of names, without repeats."""
+    return list(dict.fromkeys(check_choice(key, value, choices) for value in as_list(values)))
 
 
 def check_count(key: str, value: object, least: int = 1) -> int:
@@ -42,6 +46,5 @@ def check_number(key: str, value: object, wanted: str, holds: Callable[[float], 
 
 
 def check_numbers(key: str, values: object, wanted: str, holds: Callable[[float], bool]) -> list[float]:
-    """A list of numbers, without repeats. One number counts as a list."""
-    listed = values if isinstance(values, list) and values else [values]
-    return list(dict.fromkeys(check_number(key, value, wanted, holds) for value in listed))
+    """A list of numbers, without repeats."""
+    return list(dict.fromkeys(check_number(key, value, wanted, holds) for value in as_list(values)))

@@ -10,7 +10,7 @@ from typing import Any
 from matplotlib.figure import Figure
 from tqdm import tqdm
 
-from ..errors import check_choice, check_count
+from ..errors import as_list, check_choices, check_count
 from ..run import Run
 from ..tables import Bound
 from .contenders import Trial
@@ -67,11 +67,13 @@ def run(run: Run) -> None:
 
 
 def _compare(run: Run, keys: Mapping[str, Any], seeds: Sequence[int]) -> Iterator[Result]:
-    tables = _choices(keys, "tables", ["adult", "german"])
-    methods = _choices(keys, "methods", ["localmo", *KNOBS])
+    tables = check_choices("experiment.tables", keys["tables"], ["adult", "german"])
+    methods = check_choices("experiment.methods", keys["methods"], ["localmo", *KNOBS])
     bounds = [
         make_bound(criterion, value, "experiment.bounds")
-        for criterion, value in product(_choices(keys, "criteria", CRITERIA), _listed(keys["bounds"]))
+        for criterion, value in product(
+            check_choices("experiment.criteria", keys["criteria"], CRITERIA), as_list(keys["bounds"])
+        )
     ]
     tuning = seeds[: check_count("experiment.tuning_seeds", keys["tuning_seeds"])]
     trials = Trials(keys["cache"] and Path(str(keys["cache"])).expanduser())
@@ -143,11 +145,3 @@ def _draw(results: Sequence[Result]) -> Figure:
         axes.set(xlabel="training gap (the bounds are dotted)", xlim=0)
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=len(methods))
     return figure
-
-
-def _choices(keys: Mapping[str, Any], key: str, choices: Sequence[str]) -> list[str]:
-    return [check_choice(f"experiment.{key}", value, choices) for value in _listed(keys[key])]
-
-
-def _listed(value: object) -> list[Any]:
-    return value if isinstance(value, list) and value else [value]
