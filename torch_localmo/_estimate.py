@@ -100,7 +100,7 @@ class RunningEstimate(FStarEstimator):
     def _gap(self, rho: float = 1.0) -> float:
         lag = (_FORGETTING / (_FORGETTING + 1)) ** 2 / self._weight()
         decrease = max(0.0, self._earlier - self._recent) / lag
-        doubt = _DOUBT * self._noise / max(self._count, _SETTLED) ** 1.5
+        doubt = _DOUBT * self._noise / math.pow(max(self._count, _SETTLED), 1.5)
         return (_LOOKAHEAD_SHARE * self._count + _LOOKAHEAD) * (decrease / rho + doubt)
 
     def _weight(self) -> float:

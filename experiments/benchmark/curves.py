@@ -21,12 +21,12 @@ def draw_curves(results: Mapping[str, Result], split: str) -> Figure:
         axes, tuned = figure.add_subplot(rows, columns, position), result.loss(TUNED, split)
         gain = result.first_loss(split) - tuned
         for contender, histories in result.runs.items():
-            steps = [record["step"] for record in result.runs[TUNED][0]]
-            whole = [[record[split] for record in h] for h in histories if len(h) == len(steps)]
-            if whole:
-                excess = (np.mean(whole, axis=0) - tuned) / gain
-                width = 2 if contender in (TUNED, "localmo") else 1
-                axes.plot(steps, excess, color=_COLORS[contender], linewidth=width, label=TITLES[contender])
+            steps = [record["step"] for record in histories[0]]
+            losses = np.mean([[record[split] for record in history] for history in histories], axis=0)
+            width = 2 if contender in (TUNED, "localmo") else 1
+            axes.plot(
+                steps, (losses - tuned) / gain, color=_COLORS[contender], lw=width, label=TITLES[contender]
+            )
         axes.set_yscale("symlog", linthresh=0.02)
         axes.set_yticks([-0.1, -0.02, 0, 0.02, 0.1, 1], ["-0.1", "-0.02", "0", "0.02", "0.1", "1"])
         axes.set(title=name + " (set aside)" * result.set_aside, ylim=(-0.1, 1.2))

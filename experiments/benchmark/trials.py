@@ -1,7 +1,6 @@
 """Training one task with one optimizer and one seed."""
 
 import json
-import math
 import warnings
 from functools import cached_property
 from pathlib import Path
@@ -69,10 +68,7 @@ class Trials:
             return measured
 
         start = {"step": 0, **training.evaluate(evaluate)}
-        try:
-            return [start, *training.run(loss, len(train[0]), evaluate)]
-        except torch.linalg.LinAlgError:  # A baseline that has diverged cannot be projected.
-            return [start, {"step": task.steps, "train": math.inf, "held_out": math.inf}]
+        return [start, *training.run(loss, len(train[0]), evaluate)]
 
     def _on_device(self, rows: Rows) -> Rows:
         return rows[0].to(self._device), rows[1].to(self._device)
