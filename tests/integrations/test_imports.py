@@ -8,7 +8,7 @@ import pytest
 def test_the_library_imports_no_optional_package():
     code = "import sys, torch_localmo; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
-    optional = {"accelerate", "hydra", "lightning", "omegaconf", "tensorboard", "transformers"}
+    optional = {"accelerate", "hydra", "lightning", "matplotlib", "pandas", "tensorboard", "transformers"}
     assert optional.isdisjoint(loaded.split())
 
 

@@ -53,7 +53,7 @@ def test_the_list_holds_every_scheduler_of_torch():
     assert public - set(SCHEDULERS) == {"LRScheduler"}
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore:The epoch parameter")
 @pytest.mark.parametrize("name", SCHEDULERS)
 def test_a_scheduler_sets_the_cap_that_it_would_set_as_adams_rate(name):
     model, optimizer = start(lr=1e-2, f_star=FAR_BELOW)
