@@ -116,6 +116,17 @@ def test_a_regulariser_that_ramps_up_is_followed(batch):
     assert (problem.weights - ridge).norm() < 0.2 * ridge.norm()
 
 
+def test_an_optimum_that_keeps_moving_is_followed():
+    x, scales = torch.zeros(20, requires_grad=True), torch.logspace(0, -2, 20)
+    optimizer, first = LocalLMO([x]), torch.randn(20)
+    for step in range(1500):
+        optimizer.zero_grad()
+        loss = (scales * (x - first - 0.002 * step).square()).sum()
+        loss.backward()
+        optimizer.step(loss=loss)
+    assert loss < 0.01 * (scales * 3**2).sum()  # What standing still would have lost
+
+
 def estimates(losses, estimator=None):
     estimator = estimator or RunningEstimate()
     return [estimator.update(loss, 1.0) for loss in losses]
@@ -134,6 +145,13 @@ def test_a_steady_fall_is_extrapolated():
 def test_pure_noise_narrows_the_gap_like_a_standard_error():
     gaps = [gap for _, gap in estimates(noise(10_000))[5000:]]
     assert 5.6 / math.sqrt(10_000) < np.median(gaps) < 3 * 5.6 / math.sqrt(5000)
+
+
+def test_a_loss_that_stays_constant_for_ever_gives_no_step():
+    estimator = RunningEstimate()
+    f_star, gap = estimates([4.0] + [5.0] * 80_000, estimator)[-1]
+    assert (f_star, gap) == pytest.approx((5, 0), abs=1e-6)
+    assert math.isfinite(estimator.window())
 
 
 def test_one_wild_loss_changes_nothing():

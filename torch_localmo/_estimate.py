@@ -16,6 +16,8 @@ _LEAST_RHO = 1e-3
 _OUTLIER, _JUMP = 10.0, 3
 # σ is too rough to judge anything by before this many losses.
 _SETTLED = 16
+# A rising loss hides all progress, and keeps the count below this. Then the way back down counts as gap.
+_UNSTEADY = 64
 
 
 class FStarEstimator(ABC):
@@ -63,7 +65,7 @@ class RunningEstimate(FStarEstimator):
         self.lower_bound = None if lower_bound is None else float(lower_bound)
         self._count = self._outliers = 0
         # `_earlier` averages `_recent` once more, and so trails it.
-        self._last = self._recent = self._earlier = self._noise = 0.0
+        self._last = self._recent = self._earlier = self._lowest = self._noise = 0.0
 
     def update(self, loss: float, rho: float) -> tuple[float, float] | None:
         is_outlier = self._count >= _SETTLED and abs(loss - self._last) > _OUTLIER * self._noise > 0
@@ -80,11 +82,12 @@ class RunningEstimate(FStarEstimator):
 
     def window(self) -> float:
         """A quarter of the run while noise hides the gap, and less while progress is plain to see."""
-        return self._count / 4 * min(1.0, 2 * self._noise / self._gap()) if self._noise > 0 else 1.0
+        gap = self._gap()
+        return self._count / 4 * (2 * self._noise / gap if gap > 2 * self._noise else 1.0)
 
     def _average(self, loss: float) -> None:
         if self._count == 0:
-            self._last = self._recent = self._earlier = loss
+            self._last = self._recent = self._earlier = self._lowest = loss
         else:
             # Successive differences see the noise, and little of the trend.
             share, change = max(self._weight(), 0.02), (loss - self._last) / math.sqrt(2)
@@ -93,6 +96,7 @@ class RunningEstimate(FStarEstimator):
         weight = self._weight()
         self._recent += weight * (loss - self._recent)
         self._earlier += weight / (1 + weight) * (self._recent - self._earlier)
+        self._lowest = min(self._lowest, self._recent)
         # A rise of six standard errors: the problem is changing, so look back only half as far.
         if self._count >= _SETTLED and self._recent - self._earlier > 3 * self._noise * math.sqrt(weight):
             self._count, self._earlier = self._count // 2, self._recent
@@ -101,7 +105,8 @@ class RunningEstimate(FStarEstimator):
         lag = (_FORGETTING / (_FORGETTING + 1)) ** 2 / self._weight()
         decrease = max(0.0, self._earlier - self._recent) / lag
         doubt = _DOUBT * self._noise / math.pow(max(self._count, _SETTLED), 1.5)
-        return (_LOOKAHEAD_SHARE * self._count + _LOOKAHEAD) * (decrease / rho + doubt)
+        rise = (self._recent - self._lowest) * (_UNSTEADY / max(self._count, _UNSTEADY)) ** 2
+        return (_LOOKAHEAD_SHARE * self._count + _LOOKAHEAD) * (decrease / rho + doubt) + rise
 
     def _weight(self) -> float:
         return _FORGETTING / (self._count - 1 + _FORGETTING)

@@ -38,6 +38,7 @@ MATRICES = {
     "all equal": (lambda: with_spectrum(torch.full([SIDE], 1.001)), "fp32"),
     "a third outside": (lambda: with_spectrum(torch.tensor([1.1] * 90)), "fp32"),
     "all far outside": (lambda: with_spectrum(torch.linspace(1, 1.95, SIDE)), "fp32"),
+    "equal, with like roundings": (lambda: 1.414 * (torch.eye(2 * SIDE) + 0.1 / SIDE), "fp32"),
     "10 times outside": (lambda: with_spectrum(10 * bulk(1.0)), "fp64"),
     "1e4 times outside": (lambda: with_spectrum(1e4 * bulk(1.0)), "fp64"),
     "one value 1e4 times outside": (lambda: with_spectrum(bulk(1.01, 1e4)), "fp64"),
@@ -53,19 +54,23 @@ def assert_nearest(result, matrix, radius):
 
 @pytest.fixture
 def route(monkeypatch):
-    """A list whose last entry is the route that was taken."""
+    """A list whose last entry is the route that moved the matrix, or found it inside."""
     taken = ["certificate"]
-    for name, label in [
-        ("leading_subspace", "fp32"),
-        ("_clip_within", "subspace"),
-        ("_clip_in_fp64", "fp64"),
-    ]:
 
-        def spy(*arguments, function=getattr(singular_values, name), label=label):  # noqa: B008
-            taken.append(label)
-            return function(*arguments)
+    def watch(name, label):
+        function = getattr(singular_values, name)
+
+        def spy(*arguments):
+            result = function(*arguments)
+            if result is not False and taken[-1] != "fp32":
+                taken.append(label)
+            return result
 
         monkeypatch.setattr(singular_values, name, spy)
+
+    watch("_clip_within", "subspace")
+    watch("_clip_roughly", "fp32")
+    watch("_clip_in_fp64", "fp64")
     return taken
 
 

@@ -2,7 +2,7 @@
 
 Small matrices are clipped in fp64, a stack at a time. A large fp32 matrix takes the first of these
 routes that applies: a certificate that it is inside; the subspace of its few large singular values;
-all eigenvalues of its Gram matrix in fp32; and fp64 again if it is far outside.
+or all eigenvalues of its Gram matrix in fp32, checked and if need be finished in fp64.
 """
 
 import math
@@ -68,7 +68,8 @@ def _level(radius: float, dtype: torch.dtype) -> float:
 
 def _clip_in_fp64(wide: Tensor, radius: float) -> float | None:
     matrices = as_double(wide)
-    gram = matrices @ matrices.mT
+    is_large = len(wide) == 1 and wide.shape[1] >= _LARGE_SIDE
+    gram = _gram(matrices[0], 1.0)[None] if is_large else matrices @ matrices.mT
     outside = ~is_below(gram, _level(radius, wide.dtype))
     if (count := int(outside.sum())) == 0:
         return max(0.0, radius - math.sqrt(float(torch.linalg.matrix_norm(gram).max())))
@@ -101,20 +102,25 @@ def _clip_large(matrix: Tensor, radius: float) -> float | None:
         return radius * (1 - math.sqrt(level + 1e-4))
     if (basis := leading_subspace(gram, guess)) is not None:
         return _clip_within(matrix, basis, radius)
-    if guess < _FP32_GRAM_RANGE**2:
-        # Shifted by 1, the eigenvalues near the radius keep more digits; `sum` keeps more than a product.
-        gram.diagonal().copy_(matrix.square().sum(1) / radius**2 - 1)
-        above, left = torch.linalg.eigh(gram)
-        if (top := float(above[-1])) <= 8e-7:
-            return 0.0
-        if top < _FP32_GRAM_RANGE**2 - 1:
-            # Aim inside by the error of fp32, which grows with the largest eigenvalue.
-            excess = _excess(1 + above.double(), 1 - 3e-7 - 8e-7 * top)
-            active = excess > 1e-12
-            left = left[:, active]
-            matrix.addmm_(left * excess[active].float(), left.mT @ matrix, alpha=-1)
-            return None
-    return _clip_in_fp64(matrix[None], radius)
+    moved = guess < _FP32_GRAM_RANGE**2 and _clip_roughly(matrix, gram, radius)
+    # On a cluster of singular values fp32 can miss by 1e-5, so fp64 has the last word.
+    room = _clip_in_fp64(matrix[None], radius)
+    return None if moved else room
+
+
+def _clip_roughly(matrix: Tensor, gram: Tensor, radius: float) -> bool:
+    """Clip in fp32, unless the matrix is too near the boundary or too far. Returns whether it did."""
+    # Shifted by 1, the eigenvalues near the radius keep more digits; `sum` keeps more than a product.
+    gram.diagonal().copy_(matrix.square().sum(1) / radius**2 - 1)
+    above, left = torch.linalg.eigh(gram)
+    if not 1e-4 < (top := float(above[-1])) < _FP32_GRAM_RANGE**2 - 1:
+        return False
+    # Aim inside by the usual error of fp32, which grows with the largest eigenvalue.
+    excess = _excess(1 + above.double(), 1 - 3e-7 - 8e-7 * top)
+    active = excess > 1e-12
+    left = left[:, active]
+    matrix.addmm_(left * excess[active].float(), left.mT @ matrix, alpha=-1)
+    return True
 
 
 def _gram(matrix: Tensor, scale: float) -> Tensor:
