@@ -14,7 +14,7 @@ _COLORS = dict(zip(TITLES, ["black", "C3", "C1", "C7", "C2", "C4", "C0"], strict
 
 def draw_curves(results: Mapping[str, Result], split: str) -> Figure:
     """Each task's mean loss over seeds, on the scale of the excess, where tuned Adam ends at 0."""
-    columns = min(5, max(3, len(results)))
+    columns = 4 if len(results) > 3 else 3
     rows = math.ceil(len(results) / columns)
     figure = Figure(figsize=(3 * columns, 2.5 * rows + 0.9), layout="constrained")
     for position, (name, result) in enumerate(results.items(), 1):
@@ -33,5 +33,5 @@ def draw_curves(results: Mapping[str, Result], split: str) -> Figure:
         axes.grid(alpha=0.3)
     figure.supxlabel("Step")
     figure.supylabel(f"Excess {'training' if split == 'train' else 'held-out'} loss")
-    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=columns + 2)
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
     return figure

@@ -51,6 +51,8 @@ TASKS = {
     "cnn": Task(problems.fashion_cnn, SpectralBall(2.0), 800, 64, set_aside=True),
     "likelihood_long": Task(problems.image_likelihood, None, 6000, 32, middle_rate=3.2e-3, set_aside=True),
     "recurrent": Task(_recurrent, LinfBall(1.0), 600, 16, set_aside=True),
-    "least_squares": Task(problems.least_squares, SpectralBall(0.5), 1000, None, set_aside=True),
+    "least_squares": Task(
+        problems.least_squares, SpectralBall(0.5), 1000, None, middle_rate=1e-1, set_aside=True
+    ),
     "adult_short": Task(problems.adult_mlp, SpectralBall(2.0), 300, 1024, set_aside=True),
 }
