@@ -79,7 +79,8 @@ def test_a_download_shows_progress_and_happens_once(files, cache, capsys):
 
 
 @pytest.mark.parametrize(
-    ("content", "message"), [(gzip.compress(b"other"), "wrong checksum"), (b"<html>", "gzip"), (None, "404")]
+    ("content", "message"),
+    [(gzip.compress(b"other", mtime=0), "wrong checksum"), (b"<html>", "gzip"), (None, "404")],
 )
 def test_a_bad_download_is_dropped_and_the_next_try_mends_it(files, cache, content, message):
     good = (files / LABELS).read_bytes()
