@@ -10,6 +10,7 @@ from hydra import compose, initialize_config_module
 
 from torch_localmo import available_constraints
 from torch_localmo.constraints import registry
+from torch_localmo.experiments.overrides import with_quotes
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -27,9 +28,10 @@ def commands(page):
     for block in blocks(page, "sh"):
         for line in block.replace("\\\n", " ").splitlines():
             words = shlex.split(line, comments=True)
-            for position, word in enumerate(words):
-                if word in ("localmo", "torch_localmo.experiments"):
-                    yield words[position + 1 :]
+            for start in ("torch_localmo.experiments", "localmo"):
+                if start in words:
+                    yield with_quotes(words[words.index(start) + 1 :])
+                    break
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda page: page.name)

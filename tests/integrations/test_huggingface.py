@@ -62,7 +62,7 @@ def test_it_takes_the_users_own_optimizer(tmp_path):
 
 
 def test_the_fine_tuning_example_learns_and_lets_no_attention_weight_grow():
-    example = runpy.run_path(Path(__file__).parents[2] / "examples" / "finetune_distilgpt2.py")
+    example = runpy.run_path(Path(__file__).parents[2] / "docs" / "examples" / "finetune_distilgpt2.py")
     before, after, growth = example["finetune"](gpt2(), torch.arange(6).repeat(40, 1), steps=5).values()
     assert after < before
     assert growth <= 1 + 1e-9

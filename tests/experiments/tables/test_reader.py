@@ -67,7 +67,7 @@ VARIANTS = {
     "full stop": with_cell(ROWS, "sex", 0, ROWS[1][4] + "."),
     "markers": [[cell or ["?", "NA", "n/a"][i % 3] for cell in row] for i, row in enumerate(ROWS)],
     "column order": [row[::-1] for row in ROWS],
-    "gzip": gzip.compress(TEXT.encode("utf-16")),
+    "gzip": gzip.compress(TEXT.encode("utf-16"), mtime=0),
     "xlsx": workbook(About=[["a", "b"], ["c", "d"]], Loans=[["Loans"], [], *ROWS]),
 }
 
@@ -142,7 +142,7 @@ def test_sheet_is_asked_for_when_two_fit(tmp_path):
         ("", {}, "is empty"),
         (ROWS[:1], {}, "no rows below"),
         (bytes(range(256)), {}, "not a text table"),
-        (gzip.compress(TEXT.encode())[:-20], {}, "damaged gzip"),
+        (gzip.compress(TEXT.encode(), mtime=0)[:-20], {}, "damaged gzip"),
         (VARIANTS["xlsx"][:-99], {}, "not a readable xlsx"),
         (TEXT.encode() + b"\xe9", {}, "line 82.*data.encoding"),
         (TEXT + '1,2,3,"Oslo,Male,no\n4,5,6,Oslo,Male,no\n', {}, "line 82: a quote is never closed"),
