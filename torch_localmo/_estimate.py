@@ -52,7 +52,8 @@ class RunningEstimate(FStarEstimator):
         gap = (0.4 k + 32) (max(0, decrease per step) + 14 σ / k^1.5),    f* = mean recent loss - gap
 
     Steps that are too short make steady progress, which widens the gap. Steps that are too long make
-    none, which narrows it to the noise term. `k` is set back when the loss rises or jumps.
+    none, which narrows it to the noise term. `k` is set back when the loss rises or jumps, and while
+    it is small, the way back down to the lowest mean loss is added to the gap.
     Where the sets let through only the share ρ of a step, the radius takes the decrease over ρ.
 
     Args:

@@ -11,7 +11,7 @@ from torch import Tensor
 from ._callers import warn
 from ._clipping import GradientSample
 from ._distributed import Ranks, is_sharded, local, read_scalars, shard_count, whole
-from .constraints.precision import HALF_DTYPES
+from .constraints.precision import HALF_DTYPES, working_dtype
 
 
 @dataclass
@@ -117,5 +117,5 @@ def take_reading(
 def _norms(grads: Sequence[Tensor]) -> Sequence[Tensor]:
     dense = [grad.coalesce().values() if grad.is_sparse else local(grad) for grad in grads]
     if any(grad.dtype in HALF_DTYPES for grad in dense):
-        return [torch.linalg.vector_norm(g, dtype=torch.promote_types(g.dtype, torch.float32)) for g in dense]
+        return [torch.linalg.vector_norm(g, dtype=working_dtype(g.dtype)) for g in dense]
     return torch._foreach_norm(dense) if dense else []

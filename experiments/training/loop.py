@@ -77,14 +77,13 @@ class Training:
                 batch_loss = self._step(loss, batches[step - 1].to(self._device))
                 bar.update()
                 is_last = step == settings.steps
-                if writer is not None and step % settings.log_every == 0:
-                    writer.add_scalar("train/batch_loss", batch_loss, step)
+                if step % settings.log_every == 0:
+                    _log(writer, "train", {"batch_loss": batch_loss}, step)
                 if evaluate is not None and (step % settings.evaluate_every == 0 or is_last):
                     measured = self.evaluate(evaluate)
                     history.append({"step": step, **measured})
                     bar.set_postfix(measured, refresh=False)
-                    for tag, value in measured.items() if writer is not None else ():
-                        writer.add_scalar(f"evaluation/{tag}", value, step)  # type: ignore[union-attr]
+                    _log(writer, "evaluation", measured, step)
                 if step % settings.checkpoint_every == 0 or is_last:
                     self._save(step, history, rows)
         return history
@@ -168,3 +167,9 @@ class Training:
         restore_state(saved, self.model, self.method, self._scaler, self._rank)
         self._save(saved["step"], saved["history"], rows)
         return saved["step"], saved["history"]
+
+
+def _log(writer: SummaryWriter | None, section: str, values: Mapping[str, Tensor | float], step: int) -> None:
+    if writer is not None:
+        for name, value in values.items():
+            writer.add_scalar(f"{section}/{name}", value, step)
