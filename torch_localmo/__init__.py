@@ -4,9 +4,9 @@ from . import _legacy, functional  # noqa: F401
 from ._lipschitz import lipschitz_bound
 from ._method.estimate import FStarEstimator, RunningEstimate
 from ._method.stats import StepStats
+from ._model.groups import param_groups
+from ._model.monitor import TensorBoardMonitor
 from ._optimizer import LocalLMO
-from ._optimizer.groups import param_groups
-from ._optimizer.monitor import TensorBoardMonitor
 from .constraints import (
     Box,
     Constraint,

@@ -1,11 +1,11 @@
-"""The private modules that pickles of the first release name. Importing this makes them findable."""
+"""The private modules that pickles of earlier releases name. Importing this makes them findable."""
 
 import sys
 from types import ModuleType
 
 from ._method.estimate import LevelEstimate, RunningEstimate
 from ._method.stats import StepStats
-from ._optimizer.intake import Records
+from ._optimizer.loss.intake import Records
 from ._optimizer.ranks import Ranks
 
 
@@ -17,6 +17,7 @@ _MOVED: dict[str, list[type]] = {
     "_distributed": [Ranks],
     "_estimate": [LevelEstimate, RunningEstimate],
     "_intake": [Records],
+    "_optimizer.intake": [Records],
     "_stats": [StepStats],
     "_step": [Run],
 }

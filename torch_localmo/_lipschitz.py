@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.nn.modules import module as torch_module
 from torch.nn.utils import parametrize
 
-from .constraints.precision import as_double
+from .constraints._numerics.precision import as_double
 
 # A subclass may redefine these and still compute what its base does.
 _HARMLESS = {"__init__", "__repr__", "__getstate__", "__deepcopy__", "extra_repr", "reset_parameters"}

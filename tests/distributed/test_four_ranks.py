@@ -12,4 +12,4 @@ from processes import environment
 def test_hsdp_tensor_parallelism_and_every_placement_equal_the_plain_loop(tmp_path):
     here = Path(__file__).parent
     command = [sys.executable, here / "four_ranks.py", tmp_path / "store"]
-    subprocess.run(command, env=environment(PYTHONPATH=here.parent), check=True, timeout=600)
+    subprocess.run(command, env=environment(PYTHONPATH=here.parent / "helpers"), check=True, timeout=600)

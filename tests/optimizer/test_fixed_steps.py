@@ -25,7 +25,7 @@ from torch.nn.functional import cross_entropy, mse_loss, softplus
 from torch.optim.lr_scheduler import CosineAnnealingLR
 
 from torch_localmo import LinfBall, LocalLMO, RunningEstimate
-from torch_localmo._optimizer.monitor import step_scalars
+from torch_localmo._model.monitor import step_scalars
 from torch_localmo.fairness import RateConstraint
 
 pytestmark = pytest.mark.filterwarnings("error:LocalLMO")

@@ -14,9 +14,9 @@ import torch
 from torch import Tensor
 
 from ..constraints import Constraint
-from ..constraints.cap import Cap
-from ..constraints.precision import full_precision_products
-from ..constraints.products import as_matrices, frobenius, symmetric_product, wide
+from ..constraints._numerics.cap import Cap
+from ..constraints._numerics.precision import full_precision_products
+from ..constraints._numerics.products import as_matrices, frobenius, symmetric_product, wide
 from ..constraints.retraction import Retraction
 from .adam import MomentGeometry, nesterov
 from .base import Coefficients, Number, Operands, Scratch

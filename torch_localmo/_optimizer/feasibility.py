@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from .._warnings import warn
 from ..constraints import Constraint
+from ..constraints._numerics.precision import widen
 from ..constraints.base import nearest_stored_point
-from ..constraints.precision import widen
 from .gradients import real
-from .hooks import warn
-from .shards import local, own_part, whole
+from .ranks.shards import local, own_part, whole
 from .state import Group
 
 # A projection that removes more than this share of a tensor's norm earns a warning.

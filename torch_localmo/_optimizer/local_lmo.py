@@ -15,14 +15,14 @@ from .._method.search import Rule
 from .._method.stats import StepStats
 from ..constraints.registry import ConstraintLike
 from .blocks import Layout
-from .checkpoint import SAVED_KEYS, Decoded, decode, encode_groups, upgrade_pickle
-from .fallback import go_without_loss, reads_loss
 from .feasibility import project_groups
-from .hooks import is_private, loss_scale_of_caller, skips_backward, trainer_of
-from .intake import Intake, Records
+from .loss.fallback import go_without_loss, reads_loss
+from .loss.hooks import is_private, loss_scale_of_caller, skips_backward, trainer_of
+from .loss.intake import Intake, Records
 from .options import SHARED_OPTIONS, check_estimator, check_group, refuse_unsupported, without_repeats
 from .ranks import Ranks
 from .rates import DEFAULT_CAP, DEFAULT_RATE, settle_geometry
+from .saved.checkpoint import SAVED_KEYS, Decoded, decode, encode_groups, upgrade_pickle
 from .state import prepare_state
 from .stepping import LazyStats, fixed_step, polyak_step, skipped_step
 

@@ -13,7 +13,7 @@ from .._method.estimate import FStarEstimator
 from .._method.search import RULES
 from ..constraints import make_constraint
 from ..constraints.arguments import as_count, as_number, as_size
-from .shards import is_partial
+from .ranks.shards import is_partial
 from .state import Group
 
 # One step serves all groups, so these cannot differ between them.

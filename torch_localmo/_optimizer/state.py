@@ -8,10 +8,10 @@ from torch import Tensor
 
 from .._geometry import Geometry, choose_geometry
 from .._geometry.adam import LARGEST_SQUARE
-from ..constraints.precision import working_dtype
+from ..constraints._numerics.precision import working_dtype
 from ..constraints.retraction import is_entrywise
 from .gradients import real
-from .shards import whole
+from .ranks.shards import whole
 
 Group: TypeAlias = dict[str, Any]
 State: TypeAlias = MutableMapping[Tensor, dict[str, Any]]

@@ -9,10 +9,10 @@ from .._method.minibatch import track_clipping
 from .._method.run import Run, Taken
 from .._method.stats import StepStats
 from .._method.step import Options
+from .._warnings import warn
 from .blocks import BlockArc, Layout
-from .fallback import doubts_loss, fall_back, may_move
-from .hooks import warn
-from .intake import Intake, Reading
+from .loss.fallback import doubts_loss, fall_back, may_move
+from .loss.intake import Intake, Reading
 from .rates import DEFAULT_CAP, at_fixed_rates, use_default
 from .state import Group, State
 

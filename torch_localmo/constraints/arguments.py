@@ -9,7 +9,7 @@ import numpy.typing as npt
 import torch
 from torch import Tensor
 
-from .precision import as_double
+from ._numerics.precision import as_double
 
 Numbers: TypeAlias = float | Sequence[Any] | Tensor | npt.NDArray[Any]
 

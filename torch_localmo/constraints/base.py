@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from .precision import HALF_DTYPES, widen
+from ._numerics.precision import HALF_DTYPES, widen
 
 # Within this relative distance, a point counts as lying on the boundary.
 BOUNDARY_TOLERANCE = 1e-4

@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ._numerics.copies import cached_copy
+from ._numerics.precision import HALF_DTYPES, widen
 from .arguments import Numbers, as_numbers, as_size, check_interval
 from .base import Constraint, checked
-from .copies import cached_copy
-from .precision import HALF_DTYPES, widen
 from .registry import register_constraint
 
 

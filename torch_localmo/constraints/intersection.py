@@ -5,11 +5,11 @@ from collections.abc import Iterable, Mapping
 import torch
 from torch import Tensor
 
+from ._numerics.polyhedron import Polyhedron
+from ._numerics.precision import as_double
+from ._numerics.splitting import project_by_splitting
 from .base import Constraint, EmptySetError, checked
-from .polyhedron import Polyhedron
-from .precision import as_double
 from .registry import ConstraintLike, make_constraint, register_constraint
-from .splitting import project_by_splitting
 
 
 @register_constraint("intersection")

@@ -6,13 +6,13 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
+from ._numerics.precision import as_double, full_precision_products
+from ._numerics.products import as_matrices
+from ._numerics.singular_values import clip_singular_values, is_inside, singular_values
 from .arguments import as_count
 from .base import checked
 from .norm_ball import NormBall
-from .precision import as_double, full_precision_products
-from .products import as_matrices
 from .registry import register_constraint
-from .singular_values import clip_singular_values, is_inside, singular_values
 from .vector import project_on_simplex
 
 

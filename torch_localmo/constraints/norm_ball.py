@@ -6,9 +6,9 @@ from abc import abstractmethod
 import torch
 from torch import Tensor
 
+from ._numerics.precision import as_double
 from .arguments import as_size
 from .base import BOUNDARY_TOLERANCE, Constraint
-from .precision import as_double
 
 # The cap of the spectral step leaves the singular values that it holds back up to this far below the radius.
 _CAP_TOLERANCE = 1e-2

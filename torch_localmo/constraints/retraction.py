@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ._numerics.precision import HALF_DTYPES, full_precision_products
 from .base import Constraint, cast_inside
-from .precision import HALF_DTYPES, full_precision_products
 
 # The rounding of a length or a sum of squares is far below this share of it.
 _SLACK = 0.01

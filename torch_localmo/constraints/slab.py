@@ -5,10 +5,10 @@ import math
 import torch
 from torch import Tensor
 
+from ._numerics.copies import cached_copy
+from ._numerics.precision import as_double
 from .arguments import Numbers, as_number, as_numbers, check_interval
 from .base import Constraint, checked
-from .copies import cached_copy
-from .precision import as_double
 from .registry import register_constraint
 
 

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
+from ._numerics.precision import as_double, widest_dtype
 from .arguments import as_size
 from .base import Constraint, checked
 from .norm_ball import NormBall
-from .precision import as_double, widest_dtype
 from .registry import register_constraint
 
 

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
-from .._optimizer.shards import is_sharded
+from .._optimizer.ranks.shards import is_sharded
+from ..constraints._numerics.precision import widen
 from ..constraints.base import nearest_stored_point
-from ..constraints.precision import widen
 from ._rows import Floats, Integers, as_logits
 
 _PROBES = 16

@@ -6,9 +6,9 @@ from typing import Any
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
+from .._model.groups import param_groups
 from .._optimizer import LocalLMO
 from .._optimizer.feasibility import project_groups
-from .._optimizer.groups import param_groups
 from ..constraints.registry import ConstraintLike
 
 try:

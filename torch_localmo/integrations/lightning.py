@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from .._model.monitor import set_scalars, step_scalars
 from .._optimizer import LocalLMO
-from .._optimizer.hooks import skips_backward
-from .._optimizer.monitor import set_scalars, step_scalars
+from .._optimizer.loss.hooks import skips_backward
 
 # Lightning has two package names, and a Trainer refuses the other one's callbacks.
 if not TYPE_CHECKING and "pytorch_lightning" in sys.modules and "lightning.pytorch" not in sys.modules:

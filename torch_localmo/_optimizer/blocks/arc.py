@@ -12,7 +12,7 @@ import torch
 from ..._geometry import Term
 from ..._geometry.arc import Measured
 from ..._method.search import Move
-from ...constraints.precision import widest_dtype
+from ...constraints._numerics.precision import widest_dtype
 from ..ranks import Ranks, read_scalars
 from .block import Stepper
 

@@ -12,7 +12,7 @@ from ..._geometry.arc import Measured, along_free_arc, measure, measure_by_share
 from ...constraints import Constraint
 from ...constraints.base import nearest_stored_point
 from ...constraints.retraction import Clamp, Retraction
-from ..shards import shard_count
+from ..ranks.shards import shard_count
 from .span import Buffer, Span, Temporaries, Workspace
 
 

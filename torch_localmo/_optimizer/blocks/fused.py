@@ -17,8 +17,8 @@ from torch import Tensor
 
 from ..._geometry import Coefficients, Geometry, Operands, Scratch, Term
 from ..._geometry.arc import Measured, along_free_arc, measure, squared_slope
+from ..._warnings import warn
 from ...constraints.retraction import Clamp
-from ..hooks import warn
 from .block import Block
 from .span import Span
 

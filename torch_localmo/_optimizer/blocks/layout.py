@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from ..._geometry import Coefficients
-from ...constraints.precision import widest_dtype, working_dtype
+from ...constraints._numerics.precision import widest_dtype, working_dtype
 from ...constraints.retraction import Clamp, has_tensor_bounds, is_entrywise
 from ..gradients import adjusted, decoupled_decay, needs_adjusting, real
 from ..ranks import Ranks
-from ..shards import is_sharded, local, own_part
+from ..ranks.shards import is_sharded, local, own_part
 from ..state import Group, State, geometry_of, prepare_state, steps_by_entries
 from .arc import BlockArc
 from .block import Block, BoxBlock, FreeBlock, HeadingBlock, Stepper

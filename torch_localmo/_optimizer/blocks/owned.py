@@ -10,7 +10,7 @@ from ..._geometry import Coefficients, Geometry, Term
 from ..._geometry.arc import Measured
 from ...constraints.retraction import Retraction
 from ..ranks import Ranks
-from ..shards import local, own_part, whole
+from ..ranks.shards import local, own_part, whole
 from .block import Block, Stepper
 
 # Builds the owner's block from whole weights and their stacked state.

@@ -7,7 +7,7 @@ from collections.abc import Hashable, Iterator
 from torch import Tensor
 
 from ...constraints.retraction import has_tensor_bounds
-from ..shards import is_sharded
+from ..ranks.shards import is_sharded
 from ..state import Group, steps_by_entries
 
 # Entries in a block. A CPU wants a chain of operations to stay in its cache. An accelerator wants few,

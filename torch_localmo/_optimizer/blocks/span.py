@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..shards import is_sharded, local
+from ..ranks.shards import is_sharded, local
 
 
 class Buffer(NamedTuple):

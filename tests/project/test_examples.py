@@ -1,0 +1,38 @@
+"""The scripts in docs/examples, at a tiny size."""
+
+import runpy
+from pathlib import Path
+
+import pytest
+import torch
+
+EXAMPLES = Path(__file__).parents[2] / "docs" / "examples"
+
+
+def load(name):
+    return runpy.run_path(str(EXAMPLES / name))  # torch reads `__file__`, and needs a string there.
+
+
+def test_the_lipschitz_classifier_learns_within_its_bound():
+    results = load("lipschitz_classifier.py")["main"](radius=1.5, epochs=3)
+    assert results["Lipschitz bound"] <= 1.5**3 * (1 + 1e-5)
+    assert 0 < results["certified accuracy"] < results["accuracy"]
+    assert results["accuracy"] > 0.8
+
+
+def test_the_fair_classifier_learns_within_its_bound():
+    example = load("fair_classifier.py")
+    training_gap, accuracy, certificate = example["main"](rows=4000, epochs=8)
+    assert training_gap <= example["TRAINING_BOUND"]
+    assert accuracy > 0.8
+    assert certificate.gap < example["PROMISED_BOUND"]
+
+
+def test_a_pretrained_model_is_unchanged_by_a_ball_of_its_own_norm():
+    example = load("pretrained_radius.py")
+    from tiny_gpt2 import gpt2
+
+    results = dict(example["measure"](gpt2().eval(), torch.randint(8, (2, 4))))
+    unchanged = pytest.approx(results["loss with no ball"], abs=1e-6)
+    assert results["loss with a radius of its own norm"] == unchanged
+    assert results["loss with a radius of 0.5 of its own norm"] != unchanged

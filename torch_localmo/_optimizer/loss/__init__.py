@@ -1,0 +1,1 @@
+"""Reading the loss: collecting it, undoing clipping, and doing without it."""

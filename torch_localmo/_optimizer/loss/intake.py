@@ -1,0 +1,229 @@
+"""Collecting what a step must know before it may change anything: the loss and the gradient's size."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._geometry import dot
+from ..._warnings import warn
+from ...constraints._numerics.precision import HALF_DTYPES, working_dtype
+from ..gradients import real
+from ..ranks import Ranks, read_scalars
+from ..ranks.shards import is_sharded, local, placed_like, shard_count, whole
+from .clipping import GradientSample, clipping_factor
+from .descent import DescentSample
+from .hooks import is_last_microbatch
+
+# Up to this size, the cost of a call outweighs that of a norm.
+_SMALL = 1 << 16
+# The ranks' gradients differ if their norms' variance exceeds this share of their mean square.
+_DISAGREEMENT = 1e-4
+# The squares of so many digests add up exactly in fp64, over thousands of ranks.
+_DIGESTS = 1 << 20
+
+
+@dataclass
+class Records:
+    """What was handed over for the next step.
+
+    It is changed in place, because attributes set through Lightning's wrapper stay on the wrapper.
+    """
+
+    losses: list[Tensor | float] = field(default_factory=list)
+    unclipped_norms: list[Tensor | float] = field(default_factory=list)
+    loss_scale: float | None = None  # Set when a GradScaler comes to step
+    idle: bool = False  # Set when a framework comes to step with no new gradient
+
+    def clear(self) -> None:
+        self.losses, self.unclipped_norms, self.loss_scale, self.idle = [], [], None, False
+
+    def clear_if_skipped(self) -> None:
+        """A scale that no step has cleared means that the GradScaler found an overflow."""
+        if self.loss_scale is not None:
+            self.clear()
+
+
+class Reading(NamedTuple):
+    """The same on every rank."""
+
+    loss: float | None
+    grad_norm: float
+    clipping: float  # The factor by which the gradient was clipped
+    descent: float | None  # `-<gradient, last step>`, if that step was marked
+    device: torch.device
+    replicas: bool  # Whether there are several ranks, and each holds the very same gradient
+
+    @property
+    def finite(self) -> bool:
+        return math.isfinite(self.grad_norm) and (self.loss is None or math.isfinite(self.loss))
+
+
+def as_scalar(value: object, name: str) -> Tensor | float:
+    """A number cut loose from its graph. A tensor stays on its device until the step reads it."""
+    if isinstance(value, Tensor):
+        if value.numel() != 1:
+            raise ValueError(
+                f"{name} must be one number; got shape {tuple(value.shape)}. Take its mean first."
+            )
+        return whole(value.detach()).reshape(()).clone()
+    try:
+        return float(value)  # type: ignore[arg-type]
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be a tensor or a number; got {type(value).__name__}.") from None
+
+
+class _Sums(NamedTuple):
+    """What the ranks add up."""
+
+    loss: float
+    losses: float  # How many ranks have a loss
+    unclipped_norm: float
+    unclipped_norms: float
+    squared_norm: float  # Of the whole gradient
+    mean_norm: float  # The mean of the ranks' own norms
+    sample_before_now: float
+    sample_now_now: float
+    descent: float
+    descents: float
+    digest: float  # A hash of the rank's gradient
+    squared_digest: float
+
+
+class Intake:
+    """Takes in losses between steps, and reads all that a step needs in one round trip to the device."""
+
+    def __init__(self, records: Records) -> None:
+        self.records = records
+        self._watched: list[tuple[int, bool, torch.Size, torch.dtype, torch.device]] = []
+        self._sample = GradientSample([])
+        self._mark: DescentSample | None = None
+
+    def watch(self, params: Sequence[Tensor]) -> None:
+        """Look out for clipping in the gradients of these parameters."""
+        watched = [(id(p), p.requires_grad, p.shape, p.dtype, p.device) for p in params]
+        if watched != self._watched:
+            self._watched, self._sample = watched, GradientSample(params)
+        self._sample.reattach()
+
+    def clear(self) -> None:
+        """Forget the records, and get ready for the next backward pass."""
+        self.records.clear()
+        self._sample.reattach()
+
+    def mark(self, params: Sequence[Tensor], step: int) -> None:
+        """Remember where this step starts, so that the next reading has its descent."""
+        self._mark = DescentSample(params, step)
+
+    def drop_mark(self) -> None:
+        """A mark is not saved. A run that saves goes without it too, and so equals the resumed one."""
+        self._mark = None
+
+    def record_loss(self, loss: object) -> None:
+        self.records.clear_if_skipped()
+        self.records.losses.append(as_scalar(loss, "loss"))
+
+    def record_grad_norm(self, norm: object) -> None:
+        self.records.clear_if_skipped()
+        self.records.unclipped_norms = [as_scalar(norm, "norm")]
+
+    def read(self, params: Sequence[Tensor], ranks: Ranks, losses: Sequence[Tensor | float]) -> Reading:
+        """Agree with the other ranks on this step's loss and gradient, and clear the records."""
+        norms, loss_scale = self.records.unclipped_norms, self.records.loss_scale or 1.0
+        self.clear()
+        device = params[0].device if params else torch.device("cpu")
+        sharded = [param for param in params if is_sharded(param)]
+        for param in sharded:
+            param.grad = placed_like(param.grad, param)
+        replicated = ranks.count > 1 and not sharded
+        own, moving = self._measure(params, losses, norms, ranks.count)
+        if replicated:
+            ranks.check_all_present(device)
+        sums = _Sums(*ranks.sum(own, device))
+        # The mean of the ranks' norms equals their root mean square only if they are all the same.
+        if differ := replicated and sums.mean_norm**2 < (1 - _DISAGREEMENT) * sums.squared_norm:
+            warn(
+                "The ranks hold different gradients, yet LocalLMO averages their losses. If they train "
+                "separate models, pass average_loss=False or a process_group. If they share one, wrap it in "
+                "DistributedDataParallel, and give every rank's optimizer all of its parameters."
+            )
+        if not all(param.requires_grad for param in moving):
+            warn(
+                "LocalLMO leaves a frozen tensor alone, even with a gradient. To train it, "
+                "call requires_grad_()."
+            )
+        grad_norm, products = math.sqrt(sums.squared_norm), (sums.sample_before_now, sums.sample_now_now)
+        if not sums.losses:
+            clipping = 1.0  # It matters only against a loss, and it is measured on a gradient with no noise.
+        elif sums.unclipped_norm:
+            clipping = min(1.0, grad_norm / (sums.unclipped_norm / sums.unclipped_norms))
+        else:
+            clipping = clipping_factor(products, loss_scale)
+        if moving and not (any(products) or self._sample.watches_any(moving)):
+            self._sample = GradientSample(moving)
+        descent = sums.descent / ranks.count if sums.descents == ranks.count and clipping > 0 else None
+        is_same = not differ and int(sums.digest) ** 2 == ranks.count * int(sums.squared_digest)
+        loss = sums.loss / sums.losses if sums.losses else None
+        return Reading(loss, grad_norm, clipping, descent, device, replicated and is_same and grad_norm > 0)
+
+    def choose_losses(
+        self, loss: object, closure: object, closure_result: object
+    ) -> Sequence[Tensor | float]:
+        """The terms of this rank's loss. There are none if only a part of it is known."""
+        if loss is not None:
+            return [as_scalar(loss, "loss")]
+        if self.records.losses or closure_result is None:
+            return self.records.losses
+        if is_last_microbatch(closure):
+            return []
+        return [as_scalar(closure_result, "The closure's result")]
+
+    def _measure(
+        self,
+        params: Sequence[Tensor],
+        losses: Sequence[Tensor | float],
+        norms: Sequence[Tensor | float],
+        ranks: int,
+    ) -> tuple[_Sums, list[Tensor]]:
+        """This rank's share of the sums, and the parameters whose gradient is not zero."""
+        used = [param for param in params if param.grad is not None]
+        grads = [param.grad for param in used if param.grad is not None]
+        sizes, powers = _sizes(grads)
+        mark, self._mark = self._mark, None
+        terms = [] if mark is None else mark.terms()
+        lists: list[Sequence[Tensor | float]] = [losses, norms, self._sample.products(), sizes, terms]
+        read = iter(
+            read_scalars([value for values in lists for value in values if isinstance(value, Tensor)])
+        )
+        loss_values, unclipped, products, read_sizes, descents = (
+            [next(read) if isinstance(value, Tensor) else value for value in values] for values in lists
+        )
+        squares = [
+            size * size if power == 1 else size for size, power in zip(read_sizes, powers, strict=True)
+        ]
+        shares = [shard_count(grad) / ranks for grad in grads] if ranks > 1 else [1.0] * len(grads)
+        squared_norm = sum(square * share for square, share in zip(squares, shares, strict=True))
+        counted = sum(loss_values), bool(losses), sum(unclipped), len(unclipped)
+        mixed, now = products or (0.0, 0.0)
+        sampled = mixed, now, sum(descents), bool(descents)
+        digest = hash((*read_sizes, now)) % _DIGESTS
+        sums = _Sums(*counted, squared_norm, math.sqrt(squared_norm / ranks), *sampled, digest, digest**2)
+        return sums, [param for param, square in zip(used, squares, strict=True) if square > 0]
+
+
+def _sizes(grads: Sequence[Tensor]) -> tuple[list[Tensor], list[int]]:
+    """Each gradient's norm to the power 1 or 2, whichever is quicker to get, and those powers."""
+    dense = [grad.coalesce().values() if grad.is_sparse else local(grad) for grad in grads]
+    dtypes = {grad.dtype for grad in dense}
+    if any(dtype.is_complex for dtype in dtypes):
+        return _sizes([real(grad) for grad in dense])
+    if not dtypes.isdisjoint(HALF_DTYPES):
+        return [torch.linalg.vector_norm(g, dtype=working_dtype(g.dtype)) for g in dense], [1] * len(dense)
+    # On a CPU, BLAS takes half the time of torch's norm.
+    powers = [2 if g.numel() > _SMALL and g.is_cpu and g.is_contiguous() else 1 for g in dense]
+    others = [grad for grad, power in zip(dense, powers, strict=True) if power == 1]
+    norms = iter(torch._foreach_norm(others) if others else [])
+    return [next(norms) if power == 1 else dot(g, g) for g, power in zip(dense, powers, strict=True)], powers
