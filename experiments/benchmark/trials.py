@@ -11,11 +11,11 @@ import torch
 from torch import Tensor, nn
 
 from torch_localmo import Constraint, LocalLMO, SpectralBall
+from torch_localmo._training.batches import Batches
 
 from ..files import write_json
 from ..run import seed_everything
 from ..training import History, Method, Settings, Training
-from ..training.batches import Batches
 from .contenders import TUNED, make_contender
 from .pace import ProjectionBySvd, seconds_a_step
 from .problems import Problem, Rows, Sources

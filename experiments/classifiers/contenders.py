@@ -16,9 +16,10 @@ from sklearn.linear_model import LogisticRegression
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits as cross_entropy
 
+from torch_localmo._tabular.fitting.plan import hold_out
+
 from ..training import warmup_cosine
 from .networks import Decide, Rows, Trial, decider, minimise, new_network, train_adam, train_localmo
-from .plan import hold_out
 
 # The settings that each peer is tuned over. Its function below says what they mean.
 KNOBS: dict[str, Sequence[Any]] = {

@@ -1,8 +1,9 @@
 """experiment=fairness: a classifier that meets a bound, reported beside the one that has none."""
 
+from torch_localmo._tabular.reporting.verdict import baseline_accuracy, judge
+
 from ..run import Run
 from ..tables import Bound, Dataset, write_predictions, write_report
-from ..tables.verdict import baseline_accuracy, judge
 from .fitting import Fitted, fit, read_confidence
 from .inputs import read_bound, read_dataset
 

@@ -9,18 +9,18 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import binary_cross_entropy_with_logits
 
+from torch_localmo._tabular.fitting.finishing import Finisher, group_names, rate_constraint
+from torch_localmo._tabular.fitting.plan import default_steps, digest, hold_out
+from torch_localmo._tabular.reporting.verdict import accuracy_warnings
+from torch_localmo._training.checkpoint import read_checkpoint
+from torch_localmo._training.shards import whole
 from torch_localmo.fairness import Certificate
 
 from ..errors import InputError, RunError, check_number
 from ..run import Run
 from ..tables import Bound, Classifier, Dataset, Metrics, Predictions, evaluate
-from ..tables.verdict import accuracy_warnings
 from ..training import Settings, Training, make_method, weight_groups
-from ..training.checkpoint import read_checkpoint
-from ..training.shards import whole
-from .finishing import Finisher, group_names, rate_constraint
 from .inputs import new_model
-from .plan import default_steps, digest, hold_out
 
 
 @dataclass(frozen=True, eq=False)

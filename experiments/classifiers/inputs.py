@@ -5,12 +5,19 @@ from pathlib import Path
 
 from torch import nn
 
+from torch_localmo._tabular.dataset import make_dataset
+from torch_localmo._training.checkpoint import read_checkpoint
+
 from ..errors import InputError, check_count, check_number
 from ..models import mlp
 from ..run import Run, seed_everything
 from ..tables import Bound, Dataset, load_dataset
-from ..training.checkpoint import read_checkpoint
 
+_DATA_KEYS = {key for read in (load_dataset, make_dataset) for key in inspect.signature(read).parameters} - {
+    "keys",
+    "table",
+    "usage",
+}
 # The labels among whose rows a criterion takes its rates, if not among all rows.
 _RATED_LABELS = {"equal_opportunity": (1,), "equalized_odds": (0, 1)}
 
@@ -20,7 +27,7 @@ def read_dataset(run: Run) -> Dataset:
     _read_as_the_resumed_run_did(run)
     keys, criterion = run.section("data"), run.section("fairness")["name"]
     check_count("data.seed", keys.get("seed", 0), least=0)
-    if unknown := sorted(keys.keys() - inspect.signature(load_dataset).parameters):
+    if unknown := sorted(keys.keys() - _DATA_KEYS):
         raise InputError(f"data.{unknown[0]} is not a setting. See the keys in localmo data=csv --help.")
     if criterion is None and keys["small_groups"] == "stop":
         keys["small_groups"] = "keep"  # With no bound, they do the model no harm.

@@ -9,12 +9,12 @@ from torch import Tensor, nn
 from torch.nn.functional import binary_cross_entropy_with_logits as cross_entropy
 from torch.nn.functional import one_hot
 
+from torch_localmo._tabular.fitting.plan import hold_out
+from torch_localmo._training.batches import Batches
 from torch_localmo.fairness import RateConstraint
 
 from ..models import mlp
 from ..training import make_method, warmup_cosine, weight_groups
-from ..training.batches import Batches
-from .plan import hold_out
 
 # From features to decisions. No method is told the group of a row that it decides on.
 Decide: TypeAlias = Callable[[Tensor], Tensor]

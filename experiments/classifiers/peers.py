@@ -11,6 +11,8 @@ from typing import Any
 
 from tqdm import tqdm
 
+from torch_localmo._tabular.fitting.plan import default_steps
+
 from ..errors import as_list, check_choices, check_count
 from ..files import write_atomically
 from ..run import Run
@@ -21,7 +23,6 @@ from .equal_gap import Point
 from .fitting import read_held_out_share
 from .inputs import make_bound, read_hidden
 from .networks import Trial
-from .plan import default_steps
 from .standings import Result
 from .trials import CASES, CRITERIA, Trials
 

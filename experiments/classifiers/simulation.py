@@ -9,13 +9,14 @@ import torch
 from torch import Tensor, nn
 from tqdm import tqdm
 
+from torch_localmo._tabular.bound import CRITERIA
+from torch_localmo._tabular.columns.preprocessing import Preprocessing
+from torch_localmo._tabular.dataset import stratified_split
+from torch_localmo._tabular.targets import Label
+
 from ..errors import as_list, check_choices, check_count
 from ..run import Run
 from ..tables import Bound, Dataset, group_metrics
-from ..tables.bound import CRITERIA
-from ..tables.dataset import stratified_split
-from ..tables.preprocessing import Preprocessing
-from ..tables.targets import Label
 from .fitting import read_confidence, train
 from .inputs import make_bound
 

@@ -10,11 +10,12 @@ from pathlib import Path
 from statistics import mean
 from typing import Any
 
+from torch_localmo._tabular.fitting.plan import digest
+
 from ..files import write_json
 from ..tables import Bound, Dataset, Predictions, evaluate, load_dataset
 from .contenders import KNOBS, TRAINERS
 from .networks import Rows, Trial
-from .plan import digest
 
 CRITERIA = ("demographic_parity", "equalized_odds")
 # In tuning, a peer whose mean training gap is at most this far over the bound counts as meeting it.

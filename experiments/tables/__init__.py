@@ -1,13 +1,16 @@
-"""Tables for the fairness experiments: reading them, saved classifiers, metrics and the report."""
+"""The tables that the command reads, and the library's names for working with them."""
 
-from .bound import Bound
-from .classifier import Classifier
-from .dataset import Dataset, as_names, load_dataset
-from .metrics import Metrics, evaluate, group_metrics
-from .missing import Missing
-from .predictions import Predictions, write_predictions
-from .reader import ReadOptions
-from .report import write_report
+from torch_localmo._tabular.bound import Bound
+from torch_localmo._tabular.classifier import Classifier
+from torch_localmo._tabular.dataset import Dataset, as_names
+from torch_localmo._tabular.predictions import Predictions, write_predictions
+from torch_localmo._tabular.reading.missing import Missing
+from torch_localmo._tabular.reading.reader import ReadOptions
+from torch_localmo._tabular.reporting.metrics import Metrics, evaluate, group_metrics
+from torch_localmo._tabular.reporting.report import write_report
+
+from ..moved import keep_importable
+from .loading import load_dataset
 
 __all__ = [
     "Bound",
@@ -24,3 +27,10 @@ __all__ = [
     "write_predictions",
     "write_report",
 ]
+
+keep_importable(__name__, "_tabular", "bound classifier dataset predictions small_groups targets")
+keep_importable(
+    __name__, "_tabular.columns", "description extent leaks numeric one_hot preprocessing remarks"
+)
+keep_importable(__name__, "_tabular.reading", "cells dates limits missing reader table totals units")
+keep_importable(__name__, "_tabular.reporting", "metrics report verdict")

@@ -7,8 +7,8 @@ from importlib.resources import files
 
 import numpy as np
 
-from .reader import build_table
-from .table import Mask, Table
+from torch_localmo._tabular.reading.reader import build_table
+from torch_localmo._tabular.reading.table import Mask, Table
 
 _ADULT_HEADER = (
     "age,workclass,fnlwgt,education,education-num,marital-status,occupation,relationship,race,sex,"

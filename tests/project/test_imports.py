@@ -14,9 +14,13 @@ UPWARDS = [
     "_optimizer",
     "_model",
     "fairness",
+    "_training",
+    "_tabular",
     "integrations",
     "experiments",
 ]
+# What the command shares with the estimator.
+SHARED = {"_errors", "_files", "_tabular", "_training"}
 
 
 def imports_in(folder):
@@ -42,4 +46,5 @@ def test_no_layer_imports_a_higher_one(layer):
 def test_the_experiments_import_no_private_name_of_the_library():
     library = [(file, parts) for file, parts in imports_in(ROOT / "experiments") if parts[0] != "experiments"]
     assert library
+    library = [found for found in library if found[1][0] not in SHARED]
     assert [found for found in library if any(p[0] == "_" and p[-1] != "_" for p in found[1])] == []

@@ -1,0 +1,190 @@
+"""A trained network with its preprocessing, saved as plain data and tensors."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+
+from .._errors import InputError
+from .._files import write_atomically
+from .._training.models import mlp
+from .columns.one_hot import OneHot
+from .columns.preprocessing import Preprocessing
+from .columns.remarks import Remarks
+from .dataset import Dataset
+from .predictions import Predictions
+from .reading.cells import listing, quote
+from .reading.missing import Missing
+from .reading.reader import ReadOptions, read_table
+from .reading.table import Integers, Table
+from .reading.totals import without_totals
+from .small_groups import rename_groups
+from .targets import Attribute, Label, find_groups
+
+FORMAT = "torch_localmo.classifier"
+FORMAT_VERSION = 2
+
+
+@dataclass(frozen=True, eq=False)
+class Classifier:
+    preprocessing: Preprocessing
+    label: Label
+    sensitive: tuple[Attribute, ...]
+    hidden: tuple[int, ...]
+    network: nn.Module
+    missing: Missing = field(default_factory=Missing)
+    merged_groups: dict[str, str | None] = field(default_factory=dict)  # None: left out of training.
+    identifiers: tuple[str, ...] = ()
+    knows_ranges: bool = True  # Format 1 stored too little to refuse new rows, so it can only warn.
+
+    @classmethod
+    def of(cls, dataset: Dataset, model: nn.Module) -> "Classifier":
+        """A copy of an `mlp` with one output that was trained on `dataset`."""
+        hidden = tuple(layer.out_features for layer in model.modules() if isinstance(layer, nn.Linear))[:-1]
+        network = _network(dataset.preprocessing, hidden, model.state_dict())
+        reading = dataset.missing, dataset.merged_groups, tuple(dataset.identifiers)
+        return cls(dataset.preprocessing, dataset.label, dataset.sensitive, hidden, network, *reading)
+
+    def save(self, path: Path) -> None:
+        content = {
+            "format": FORMAT,
+            "version": FORMAT_VERSION,
+            "preprocessing": self.preprocessing.to_plain(),
+            "label": asdict(self.label),
+            "sensitive": [asdict(attribute) for attribute in self.sensitive],
+            "missing": asdict(self.missing),
+            "merged_groups": self.merged_groups,
+            "identifiers": self.identifiers,
+            "knows_ranges": self.knows_ranges,
+            "hidden": list(self.hidden),
+            "weights": dict(self.network.state_dict()),
+        }
+        with write_atomically(path) as file:
+            torch.save(content, file)
+
+    @classmethod
+    def load(cls, path: str | Path) -> "Classifier":
+        """Load a saved classifier. No code in the file is run."""
+        path = Path(path).expanduser()
+        content = _read(path)
+        try:
+            if content["version"] == 1:
+                content = _from_format_1(content)
+            preprocessing, hidden = (
+                Preprocessing.from_plain(content["preprocessing"]),
+                tuple(content["hidden"]),
+            )
+            return cls(
+                preprocessing,
+                Label(**content["label"]),
+                tuple(Attribute(**attribute) for attribute in content["sensitive"]),
+                hidden,
+                _network(preprocessing, hidden, content["weights"]),
+                Missing(**content["missing"]),
+                dict(content["merged_groups"]),
+                tuple(content["identifiers"]),
+                content["knows_ranges"],
+            )
+        except (AttributeError, KeyError, RuntimeError, TypeError, ValueError) as error:
+            raise InputError(f"The classifier in {path.name} is damaged. Train it again.") from error
+
+    @torch.no_grad()
+    def logits(self, features: torch.Tensor) -> torch.Tensor:
+        return torch.cat([self.network(batch) for batch in features.split(65_536)]).squeeze(1)
+
+    def predict(
+        self,
+        path: str | Path,
+        options: ReadOptions | None = None,
+        *,
+        identifiers: Sequence[str] = (),
+        strict: bool = True,
+    ) -> Predictions:
+        """Score every row of a table. It needs the feature columns only, in any order.
+
+        Args:
+            identifiers: Columns to carry along. By default, those of the training run that the table has.
+            strict: Whether a column that does not fit the training rows is an error, or only a warning.
+        """
+        encoders = self.preprocessing.encoders
+        table = read_table(path, options, expect=[encoder.column for encoder in encoders])
+        values = {value for e in encoders if isinstance(e, OneHot) for value in e.categories}
+        table = without_totals(self.missing.apply(table), values)
+        remarks = Remarks()
+        features, feature_notes = self.preprocessing.transform(table, remarks=remarks)
+        feature_notes = [*remarks.settle(strict and self.knows_ranges), *feature_notes]
+        labels, label_notes = self._labels(table)
+        groups, group_names = np.full(len(table), -1), tuple[str, ...]()
+        if all(table.find(attribute.column) for attribute in self.sensitive):
+            groups, group_names = rename_groups(*find_groups(table, self.sensitive), self.merged_groups)
+        meaning = f"Prediction 1 is {quote(self.label.positive)} and 0 is {quote(self.label.negative)}."
+        return Predictions(
+            row=torch.from_numpy(table.places),
+            logits=self.logits(features),
+            labels=torch.from_numpy(labels).float(),
+            groups=torch.from_numpy(groups),
+            group_names=group_names,
+            notes=(meaning, *table.notes, *feature_notes, *label_notes),
+            identifiers=table.as_written(identifiers or filter(table.find, self.identifiers)),
+        )
+
+    def _labels(self, table: Table) -> tuple[Integers, list[str]]:
+        column = table.find(self.label.column)
+        if column is None:
+            return np.full(len(table), -1), []
+        labels = self.label.encode(column)
+        others = [text for text in column.take(labels < 0).texts if text]
+        return labels, [f"Labels unseen in training count as unknown: {listing(others)}."] if others else []
+
+
+def _from_format_1(content: dict[str, Any]) -> dict[str, Any]:
+    label = content["label"]
+    return content | {
+        "label": {
+            "column": label["column"],
+            "negatives": (label["negative"],),
+            "positives": (label["positive"],),
+        },
+        "sensitive": [
+            {"column": old["column"], "thresholds": () if old["threshold"] is None else (old["threshold"],)}
+            for old in content["sensitive"]
+        ],
+        "missing": {},
+        "merged_groups": {},
+        "identifiers": (),
+        "knows_ranges": False,
+    }
+
+
+def _network(preprocessing: Preprocessing, hidden: Sequence[int], weights: dict[str, Any]) -> nn.Module:
+    # On the meta device, initialisation neither takes memory nor draws from the run's random numbers.
+    with torch.device("meta"):
+        network = mlp(len(preprocessing.feature_names), hidden, 1)
+    copies = {name: weight.detach().to("cpu", torch.float32, copy=True) for name, weight in weights.items()}
+    network.load_state_dict(copies, assign=True)
+    return network.eval()
+
+
+def _read(path: Path) -> dict[str, Any]:
+    not_a_classifier = f"{path.name} is not a saved classifier, or is damaged. Use the file a run wrote."
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # torch warns about foreign pickles before it refuses them.
+            content = torch.load(path, map_location="cpu", weights_only=True)
+    except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
+        raise InputError(f"Cannot read the classifier {str(path)!r}: {error.strerror}.") from error
+    except Exception as error:  # The unpickler raises almost anything on foreign bytes.
+        raise InputError(not_a_classifier) from error
+    if not isinstance(content, dict) or content.get("format") != FORMAT:
+        raise InputError(not_a_classifier)
+    if content.get("version") not in range(1, FORMAT_VERSION + 1):
+        raise InputError(
+            f"{path.name} has classifier format {content.get('version')}, but this torch_localmo reads "
+            f"formats up to {FORMAT_VERSION}. Upgrade torch_localmo."
+        )
+    return content

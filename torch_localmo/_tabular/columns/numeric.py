@@ -1,0 +1,177 @@
+"""A column of numbers or dates as one feature, and reading new rows by its conventions."""
+
+import re
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..reading.cells import TRUTHS, fold, fold_name, quote, show_number
+from ..reading.dates import holds_dates, read_dates, show_date
+from ..reading.table import FEW_VALUES, Column, Floats, Mask, Table
+from ..reading.units import PERCENT, Units, commonest_unit, find_mixture, without_units
+from .extent import Extent
+from .remarks import Remarks
+
+DATE = "date"  # In place of a unit.
+_IDENTIFIER_NAME = re.compile(r"(^|\W|_)(id|uuid|index)$|^id_")
+_FARTHEST = 1e6  # In standard deviations; keeps a wild value finite in float32.
+
+
+@dataclass(frozen=True)
+class Numeric:
+    """One standardised feature. A missing value becomes the mean."""
+
+    column: str
+    mean: float
+    scale: float
+    # What the training rows showed. A classifier of format 1 has none of it.
+    extent: Extent | None = None
+    unit: str = ""
+    decimal: str | None = None
+    date_order: str | None = None
+    empty_share: float = 0.0
+
+    @property
+    def feature_names(self) -> list[str]:
+        return [self.column]
+
+    @property
+    def range(self) -> str:
+        extent = self._extent
+        if self.unit == DATE:
+            return f"{show_date(extent.low)} to {show_date(extent.high)}"
+        if self.unit == PERCENT:
+            return f"{show_number(100 * extent.low)}% to {show_number(100 * extent.high)}%"
+        return f"{'' if self.extent else 'about '}{show_number(extent.low)} to {show_number(extent.high)}"
+
+    def standardise(self, numbers: Floats) -> Floats:
+        with np.errstate(over="ignore"):
+            standard = (numbers - self.mean) / self.scale
+        return np.asarray(np.nan_to_num(standard.clip(-_FARTHEST, _FARTHEST)))
+
+    def read(self, table: Table, column: Column, advice: str) -> Floats:
+        """The numbers of the table that the feature was fitted on."""
+        if self.unit == DATE:
+            return read_dates(table, column, advice)[0]
+        return table.numbers(without_units(column)[0], advice)
+
+    def read_new(self, table: Table, column: Column, remarks: Remarks) -> Floats:
+        """The numbers of new rows. Whatever does not fit the training rows goes into `remarks`."""
+        remarks.check_filled(table, column, column.blank, self.empty_share)
+        extent = self._extent
+        is_dated = self.unit == DATE or (not column.is_number.any() and holds_dates(column))
+        if self.extent and is_dated:  # Training may have seen Excel's serial numbers.
+            numbers = read_dates(table, column, "", self.date_order, near=self.mean)[0]
+        elif (extent.low, extent.high) == (0, 1) and all(fold(t) in TRUTHS for t in column.texts if t):
+            numbers = np.array([TRUTHS.get(fold(text), np.nan) for text in column.texts], float)[column.codes]
+        else:
+            numbers = self._read_quantities(table, column, remarks)
+        if extent.is_mostly_far(numbers):
+            remarks.misfits.append(
+                f"{table.locate(column, int(extent.far(numbers).argmax()))} is far from the training rows' "
+                f"{self.range}, like the column as a whole. "
+                + ("Train on later rows, or without the column" if is_dated else "Check its unit")
+            )
+        elif (odd := extent.outliers(numbers)).any() and self.extent:
+            remarks.notes.append(
+                f"Warning: {table.locate(column, int(odd.argmax()))} is far from the training rows' "
+                f"{self.range}. Rows with such a value: {odd.sum():,}."
+            )
+        return numbers
+
+    @property
+    def _extent(self) -> Extent:
+        return self.extent or Extent.around(self.mean, self.scale)
+
+    def _read_quantities(self, table: Table, column: Column, remarks: Remarks) -> Floats:
+        bare, units = without_units(column)
+        if self.extent is None:  # Its unit is unknown, so a word after a number stays an error.
+            bare = column
+        numbers = table.numbers(bare, mark=self._decimal_mark(table, bare, remarks))
+        if mixture := find_mixture(table, column, numbers, units):
+            remarks.misfits.append(f"{mixture} Write them all alike")
+        if self.extent is None:
+            return numbers
+        other = (units != self.unit) & (np.nan_to_num(numbers) != 0)
+        if self.unit and (foreign := other & (units != "")).any():
+            remarks.misfits.append(
+                f"{table.locate(column, int(foreign.argmax()))} is not in the training rows' unit, "
+                f"{quote(self.unit)}. Convert the column"
+            )
+        return self._with_percent_sign_settled(table, column, numbers, units, remarks)
+
+    def _with_percent_sign_settled(
+        self, table: Table, column: Column, numbers: Floats, units: Units, remarks: Remarks
+    ) -> Floats:
+        """0.05 stands for 5%, and fits. 5 may stand for it too, but that is a guess."""
+        had_sign = self.unit == PERCENT
+        differs = ((units == PERCENT) != had_sign) & (np.nan_to_num(numbers) != 0)
+        rescaled = np.where(differs, numbers / 100 if had_sign else numbers * 100, numbers)
+        as_written, as_meant = (self._extent.distance(values[differs]) for values in (numbers, rescaled))
+        if not differs.any() or as_written < as_meant:
+            return numbers
+        remarks.misfits.append(
+            f"{table.locate(column, int(differs.argmax()))} has {'no' if had_sign else 'a'} percent sign, "
+            f"unlike the training rows' {self.range}. {'Add' if had_sign else 'Remove'} the sign"
+        )
+        if as_meant == as_written:
+            return numbers
+        remarks.notes.append(
+            f"Column {quote(column.name)} was read as if {'with' if had_sign else 'without'} %."
+        )
+        return rescaled
+
+    def _decimal_mark(self, table: Table, column: Column, remarks: Remarks) -> str | None:
+        """The mark for a column such as 950 and 5.200, which does not show its own."""
+        readings = column.readings
+        ambiguous = np.abs(readings["."] - readings[","]) > 0
+        if table.decimal or column.decimal or not ambiguous.any():
+            return None
+        distance = {mark: self._extent.distance(numbers[ambiguous]) for mark, numbers in readings.items()}
+        of_file = table.shown_decimal or table.usual_decimal
+        preferred = [table.shown_decimal, self.decimal, of_file] if self.extent else [of_file]
+        mark = min(filter(None, preferred), key=distance.__getitem__, default=None)
+        if mark is not None and distance[mark] > min(distance.values()):
+            row, other = int(ambiguous.argmax()), "," if mark == "." else "."
+            remarks.misfits.append(
+                f"{table.locate(column, row)} reads as {readings[mark][row]:g}, but {readings[other][row]:g} "
+                f"fits the training rows' {self.range} better. Set data.decimal=comma or data.decimal=point"
+            )
+        return mark
+
+
+def fit_dates(table: Table, column: Column, is_train: Mask, advice: str) -> Numeric | str:
+    """The encoder, or the reason to drop the column."""
+    days, order = read_dates(table, column, advice)
+    fitted = _fit(column, days[is_train])
+    return fitted if isinstance(fitted, str) else replace(fitted, unit=DATE, date_order=order)
+
+
+def fit_numbers(table: Table, bare: Column, units: Units, is_train: Mask, advice: str) -> Numeric | str:
+    """The encoder, or the reason to drop the column. `bare` and `units` come from `without_units`."""
+    numbers = table.numbers(bare, advice)[is_train]
+    fitted = _fit(bare, numbers)
+    if isinstance(fitted, str):
+        return fitted
+    has_marks = any("." in text or "," in text for text in bare.texts)
+    decimal = table.decimal_mark(bare) if has_marks else table.decimal or table.shown_decimal
+    return replace(fitted, unit=commonest_unit(units[is_train]), decimal=decimal)
+
+
+def identifies_rows(table: Table, bare: Column, is_train: Mask) -> bool:
+    """Whether a column of numbers counts the rows, or is named as an identifier and nearly distinct."""
+    numbers, name, table_rows = table.numbers(bare)[is_train & ~bare.blank], bare.name, len(table)
+    distinct = len(np.unique(numbers))
+    if distinct <= FEW_VALUES or (numbers % 1 != 0).any():
+        return False
+    counts_rows = distinct == len(numbers) > table_rows / 4 and np.ptp(numbers) < 1.1 * table_rows
+    return bool(counts_rows or (distinct > len(numbers) / 2 and _IDENTIFIER_NAME.search(fold_name(name))))
+
+
+def _fit(column: Column, numbers: Floats) -> Numeric | str:
+    present = numbers[~np.isnan(numbers)]
+    if len(np.unique(present)) <= 1:
+        return "it has one value" if len(present) else "it is empty"
+    size = np.abs(present).max()  # Squares of the raw values could overflow.
+    mean, scale = float((present / size).mean() * size), float((present / size).std() * size)
+    return Numeric(column.name, mean, scale, Extent.of(present), empty_share=1 - len(present) / len(numbers))

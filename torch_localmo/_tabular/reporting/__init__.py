@@ -1,0 +1,1 @@
+"""What a classifier achieves, in figures, in sentences and as a page."""

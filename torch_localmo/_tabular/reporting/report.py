@@ -1,0 +1,71 @@
+"""The report on a classifier: one HTML page that needs no other file."""
+
+import math
+from collections.abc import Mapping, Sequence
+from importlib.resources import files
+from pathlib import Path
+
+import jinja2
+
+from ..._files import write_atomically
+from ...fairness import Certificate
+from ..bound import CRITERIA, Bound
+from ..dataset import Dataset
+from .metrics import Metrics
+from .verdict import judge
+
+
+def write_report(
+    path: Path,
+    dataset: Dataset,
+    *,
+    unconstrained: Mapping[str, Metrics] | None,
+    constrained: Mapping[str, Metrics] | None = None,
+    bound: Bound | None = None,
+    certificate: Certificate | None = None,
+    warnings: Sequence[str] = (),
+    settings: Mapping[str, object] | None = None,
+) -> None:
+    """Each model is given by the result of `evaluate`. `settings` are listed as they are."""
+    given = {"Constrained": constrained, "Unconstrained": unconstrained}
+    models = {name: model for name, model in given.items() if model}
+    if not models:
+        raise ValueError("A report needs the metrics of at least one model.")
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    template = environment.from_string((files(__package__) / "report.html").read_text(encoding="utf-8"))
+    main = next(iter(models.values()))
+    charted = "test" if "test" in main else "train"
+    rates = CRITERIA[bound.criterion if bound else "demographic_parity"].rates
+    page = template.render(
+        dataset=dataset,
+        models=models,
+        main=main,
+        splits={split: title for split, title in [("train", "Training"), ("test", "Test")] if split in main},
+        criteria=CRITERIA,
+        verdict=judge(dataset, main, bound, certificate),
+        charted=charted,
+        axes={rate: _ticks([model[charted] for model in models.values()], rate) for rate in rates},
+        bound=bound,
+        warnings=warnings or _one_class_warnings(models),
+        settings=settings or {},
+    )
+    with write_atomically(path) as file:
+        file.write(page.encode(errors="replace"))
+
+
+def _ticks(models: Sequence[Metrics], rate: str) -> list[int]:
+    """Round percentages from 0 to just above every group's interval."""
+    estimates = [getattr(group, rate) for model in models for group in model.groups.values()]
+    top = 100 * max((estimate.high for estimate in estimates if estimate), default=1.0)
+    step = next(step for step in (1, 2, 5, 10, 20) if top <= 6 * step)
+    return list(range(0, step * math.ceil(top / step) + 1, step))
+
+
+def _one_class_warnings(models: Mapping[str, Mapping[str, Metrics]]) -> list[str]:
+    return [
+        f"The {name.lower()} model predicts one class for every training row, so its gaps say nothing."
+        for name, model in models.items()
+        if (rate := model["train"].overall.selection_rate) and rate.value in (0, 1)
+    ]

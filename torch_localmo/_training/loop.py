@@ -1,0 +1,181 @@
+"""The training loop."""
+
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import torch
+from torch import Tensor, nn
+from tqdm import tqdm
+
+from .._errors import InputError
+from .._model.monitor import TensorBoardMonitor
+from .._optimizer import LocalLMO
+from .batches import Batches
+from .checkpoint import gather_state, read_checkpoint, restore_state, write_checkpoint
+from .methods import Method
+from .parallel import rank_and_count, reducing, spread
+from .settings import AUTOCAST_DTYPES, Settings
+
+if TYPE_CHECKING:
+    from torch.utils.tensorboard import SummaryWriter
+
+# The mean loss of a model on the rows with these indices.
+Loss: TypeAlias = Callable[[nn.Module, Tensor], Tensor]
+Evaluate: TypeAlias = Callable[[nn.Module], Mapping[str, float]]
+# One record for each evaluation: its "step", and what it measured.
+History: TypeAlias = list[dict[str, float]]
+
+
+class Training:
+    """Trains `model` in place.
+
+    Args:
+        make_method: Builds the optimizer, once the model is on its device and sharded.
+        name: Tells this training from the others of its run, in TensorBoard and among the checkpoints.
+        folder: The run's output folder. With None, nothing is written.
+        recipe: Plain data that a resumed run must share with the first, such as `Run.recipe`.
+    """
+
+    def __init__(
+        self,
+        model: nn.Module,
+        make_method: Callable[[nn.Module], Method],
+        settings: Settings,
+        *,
+        device: torch.device,
+        seed: int,
+        name: str = "train",
+        folder: Path | None = None,
+        recipe: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.model, self._settings, self._device, self._seed = model.to(device), settings, device, seed
+        self._name, self._folder, self._given_recipe = name, folder, recipe or {}
+        self._rank, self._ranks = rank_and_count(settings.strategy)
+        self._forward = spread(self.model, settings.strategy, device)
+        self.method = make_method(self.model)
+        self._scaler = torch.amp.GradScaler(device.type, enabled=settings.precision == "fp16")
+
+    def run(self, loss: Loss, rows: int, evaluate: Evaluate | None = None) -> History:
+        """Minimise `loss` over `rows` rows. Every rank calls `evaluate`, with no gradients."""
+        settings = self._settings
+        batches = Batches(rows, settings.batch_size, self._seed)
+        if batches.size < settings.accumulation * self._ranks:
+            raise InputError(
+                f"A batch of {batches.size} rows cannot fill {settings.accumulation} microbatches on "
+                f"{self._ranks} ranks. Raise trainer.batch_size, or lower trainer.accumulation."
+            )
+        if self._rank > 0:  # Or every rank would draw the same dropout masks.
+            torch.manual_seed(hash((self._seed, self._rank)))
+        done, history = self._resume(rows)
+        with ExitStack() as stack:
+            writer = self._open_logs(stack, done)
+            quiet = not settings.progress or self._rank > 0
+            bar = stack.enter_context(
+                tqdm(desc=self._name, total=settings.steps, initial=done, disable=quiet)
+            )
+            for step in range(done + 1, settings.steps + 1):
+                batch_loss = self._step(loss, batches[step - 1].to(self._device))
+                bar.update()
+                is_last = step == settings.steps
+                if step % settings.log_every == 0:
+                    _log(writer, "train", {"batch_loss": batch_loss}, step)
+                if evaluate is not None and (step % settings.evaluate_every == 0 or is_last):
+                    measured = self.evaluate(evaluate)
+                    history.append({"step": step, **measured})
+                    bar.set_postfix(measured, refresh=False)
+                    _log(writer, "evaluation", measured, step)
+                if step % settings.checkpoint_every == 0 or is_last:
+                    self._save(step, history, rows)
+        return history
+
+    def evaluate(self, evaluate: Evaluate) -> dict[str, float]:
+        self.model.eval()
+        with torch.no_grad(), self.method.final_weights():
+            measured = dict(evaluate(self.model))
+        self.model.train()
+        return measured
+
+    def _step(self, loss: Loss, batch: Tensor) -> Tensor:
+        accumulation, dtype = self._settings.accumulation, AUTOCAST_DTYPES[self._settings.precision]
+        microbatches = batch.tensor_split(accumulation * self._ranks)[self._rank :: self._ranks]
+        self.method.optimizer.zero_grad()
+        parts = []
+        for rows in microbatches:
+            with reducing(self._forward, is_last=rows is microbatches[-1]):
+                with torch.autocast(self._device.type, dtype, enabled=dtype is not None):
+                    # The ranks' losses and gradients are averaged, so uneven shares weigh in by their size.
+                    part = loss(self._forward, rows) * (len(rows) * self._ranks / len(batch))
+                self._scaler.scale(part).backward()
+            parts.append(part.detach())
+        total = torch.stack(parts).sum()
+        self.method.step(total, self._scaler)
+        self._scaler.update()
+        return total
+
+    def _open_logs(self, stack: ExitStack, done: int) -> "SummaryWriter | None":
+        if self._folder is None:
+            return None
+        from torch.utils.tensorboard import SummaryWriter  # Only a training that writes needs it.
+
+        writer = None
+        if self._rank == 0:
+            writer = SummaryWriter(str(self._folder / self._name), purge_step=done + 1 if done else None)
+            stack.enter_context(writer)
+        if isinstance(optimizer := self.method.optimizer, LocalLMO):
+            stack.enter_context(TensorBoardMonitor(optimizer, writer, every=self._settings.log_every))
+        return writer
+
+    def _recipe(self, rows: int) -> dict[str, Any]:
+        """What must not change between a run and its continuation."""
+        return {
+            "seed": self._seed,
+            "trainer.batch_size": self._settings.batch_size,
+            "trainer.precision": self._settings.precision,
+            "optimizer": type(self.method.optimizer).__name__,
+            "number of training rows": rows,
+            "model": [list(param.shape) for param in self.model.parameters()],
+            **self._given_recipe,
+        }
+
+    def _save(self, step: int, history: History, rows: int) -> None:
+        if self._folder is None:
+            return
+        state = gather_state(self.model, self.method, self._scaler, self._ranks)
+        if self._rank == 0:
+            content = {"step": step, "history": history, "recipe": self._recipe(rows), **state}
+            write_checkpoint(self._folder / "checkpoints" / f"{self._name}.pt", content)
+
+    def _resume(self, rows: int) -> tuple[int, History]:
+        if self._settings.resume is None:
+            return 0, []
+        folder = Path(str(self._settings.resume)).expanduser() / "checkpoints"
+        # A job that resumes from its own folder can be started and restarted with one command.
+        is_own = self._folder is not None and folder.parent.resolve() == self._folder.resolve()
+        if not (folder.is_dir() or is_own):
+            raise InputError(
+                f"{folder.parent} holds no checkpoints. Set trainer.resume to a run's output folder."
+            )
+        if not (path := folder / f"{self._name}.pt").exists():
+            return 0, []  # The run stopped before it came to this training.
+        saved = read_checkpoint(path)
+        if saved["step"] > self._settings.steps:
+            raise InputError(f"The checkpoint is at step {saved['step']}. Set trainer.steps to that or more.")
+        for key, value in self._recipe(rows).items():
+            if saved["recipe"].get(key, value) != value:
+                raise InputError(
+                    f"The checkpoint's {key} is {saved['recipe'][key]}, but this run's is {value}. "
+                    "Resume with the settings of the first run."
+                )
+        restore_state(saved, self.model, self.method, self._scaler, self._rank)
+        self._save(saved["step"], saved["history"], rows)
+        return saved["step"], saved["history"]
+
+
+def _log(
+    writer: "SummaryWriter | None", section: str, values: Mapping[str, Tensor | float], step: int
+) -> None:
+    if writer is not None:
+        for name, value in values.items():
+            writer.add_scalar(f"{section}/{name}", value, step)
