@@ -6,8 +6,8 @@ from torch import Tensor
 from ._method.search import Move, Rule, Search
 from .constraints import Box, Constraint, make_constraint
 from .constraints._numerics.precision import widest_dtype
-from .constraints.base import cast_inside, nearest_stored_point
 from .constraints.registry import ConstraintLike
+from .constraints.storing import cast_inside, nearest_stored_point
 
 __all__ = ["local_lmo", "project_on_cut"]
 

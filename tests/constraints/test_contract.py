@@ -12,8 +12,8 @@ from example_sets import EXAMPLES, NonNegativeBall, every_example
 from torch.testing import assert_close
 
 from torch_localmo import LocalLMO, Simplex, available_constraints, make_constraint
-from torch_localmo.constraints.base import nearest_stored_point
 from torch_localmo.constraints.registry import describe
+from torch_localmo.constraints.storing import nearest_stored_point
 
 pytestmark = pytest.mark.filterwarnings("ignore:Projecting on")
 

@@ -36,7 +36,8 @@ def define_ceiling():
 
 
 def test_the_documented_names_are_registered():
-    assert available_constraints() == sorted([*BALLS, "box", "simplex", "halfspace", "slab", "intersection"])
+    others = ["box", "simplex", "halfspace", "slab", "intersection", "positive_semidefinite"]
+    assert available_constraints() == sorted([*BALLS, *others])
 
 
 def test_a_users_set_is_built_by_name_even_if_it_is_defined_twice():

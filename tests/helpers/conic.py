@@ -7,7 +7,17 @@ import cvxpy as cp
 import numpy as np
 import torch
 
-from torch_localmo import Box, Intersection, L1Ball, L2Ball, NuclearBall, Simplex, Slab, SpectralBall
+from torch_localmo import (
+    Box,
+    Intersection,
+    L1Ball,
+    L2Ball,
+    NuclearBall,
+    PositiveSemidefinite,
+    Simplex,
+    Slab,
+    SpectralBall,
+)
 
 
 def inside(constraint, z, shape):
@@ -22,6 +32,20 @@ def inside(constraint, z, shape):
         case Slab():
             value = flat(constraint.normal)[None] @ z
             return _between(np.array([constraint.low]), value, np.array([constraint.high]))
+        case L2Ball(dim=int() | tuple()) | L1Ball(dim=int() | tuple()) | Simplex(dim=int() | tuple()):
+            dims = np.atleast_1d(constraint.dim)
+            positions = np.moveaxis(np.arange(z.size).reshape(shape), dims, range(-len(dims), 0))
+            vectors = positions.reshape(-1, math.prod(shape[dim] for dim in dims))
+            plain = type(constraint)(
+                constraint.total if isinstance(constraint, Simplex) else constraint.radius
+            )
+            return [condition for vector in vectors for condition in inside(plain, z[vector], vector.shape)]
+        case PositiveSemidefinite():
+            side = shape[-1]
+            starts = range(0, z.size, side**2)
+            matrices = [cp.reshape(z[at : at + side**2], (side, side), order="C") for at in starts]
+            floor = constraint.min_eigenvalue * np.eye(side)
+            return [condition for m in matrices for condition in (m == m.T, m >> floor)]
         case L2Ball(per_row=True):
             return [cp.norm(rows, 2, axis=1) <= constraint.radius]
         case L2Ball():

@@ -15,6 +15,7 @@ from torch_localmo import (
     L2Ball,
     LinfBall,
     NuclearBall,
+    PositiveSemidefinite,
     Simplex,
     Slab,
     SpectralBall,
@@ -46,7 +47,8 @@ class Example(NamedTuple):
 _NORMALS = torch.randn(3, 6, generator=torch.Generator().manual_seed(0))
 _KERNEL = (3, 2, 2, 1)
 
-EXAMPLES = {
+# The released trajectories in fixtures/ were run on these.
+RELEASED = {
     "linf_ball": Example(LinfBall(0.1), (2, 3)),
     "linf_ball on a scalar": Example(LinfBall(0.1), ()),
     "box": Example(Box(-0.3, 0.7), (6,)),
@@ -71,6 +73,16 @@ EXAMPLES = {
     ),
     "intersection of balls": Example(Intersection([SpectralBall(0.7), LinfBall(0.4)]), (2, 3)),
     "a user's set": Example(NonNegativeBall(), (2, 3)),
+}
+EXAMPLES = {
+    **RELEASED,
+    "l2_ball for each column": Example(L2Ball(0.7, dim=0), (3, 4)),
+    "l2_ball along two dimensions": Example(L2Ball(0.7, dim=(0, -2)), _KERNEL),
+    "l1_ball for each column": Example(L1Ball(1.3, dim=0), (3, 2)),
+    "simplex for each row": Example(Simplex(dim=-1), (2, 3)),
+    "simplex along a middle dimension": Example(Simplex(dim=1), (2, 3, 2)),
+    "positive_semidefinite": Example(PositiveSemidefinite(), (3, 3)),
+    "positive_semidefinite stack": Example(PositiveSemidefinite(0.1), (2, 2, 2)),
 }
 
 every_example = pytest.mark.parametrize("example", EXAMPLES.values(), ids=EXAMPLES)

@@ -3,12 +3,12 @@
 from itertools import product
 
 import torch
-from example_sets import EXAMPLES
+from example_sets import RELEASED
 from plain_loop import groups
 
 from torch_localmo import Box, Intersection, LocalLMO, Slab
 
-SETS = {"free": (None, (2, 3)), **EXAMPLES}
+SETS = {"free": (None, (2, 3)), **RELEASED}
 MODES = {
     "default": (LocalLMO, {}),
     "decay": (LocalLMO, {"weight_decay": 0.1, "f_star": 0.0, "lr": 0.2}),

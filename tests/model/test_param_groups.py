@@ -162,3 +162,44 @@ def test_the_layers_pattern_takes_linear_and_convolution_weights_only():
 def test_a_pattern_must_be_a_string():
     with pytest.raises(TypeError, match="@layers"):
         param_groups(network(), {nn.Linear: BALL})
+
+
+class OwnLinear(nn.Module):
+    """Like PyTorch Geometric's `Linear`, it is none of torch's layers."""
+
+    def __init__(self):
+        super().__init__()
+        self.weight, self.token = nn.Parameter(torch.zeros(1, 3)), nn.Parameter(torch.zeros(1, 1, 3))
+        self.mixing = nn.Parameter(torch.zeros(3, 3))
+
+
+def test_every_matrix_that_layers_leaves_free_is_named():
+    layers = {"known": nn.Linear(3, 3), "table": nn.Embedding(4, 3), "norm": nn.LayerNorm((3, 3))}
+    model = nn.ModuleDict({**layers, "a": OwnLinear(), "b": OwnLinear(), "both": nn.Bilinear(2, 2, 2)})
+    with pytest.warns(UserWarning, match="leaves them free") as caught:
+        param_groups(model, {"@layers": BALL})
+    named = [word for word in str(caught[0].message).split(". Give")[0].split() if "." in word]
+    assert named == ["a.weight", "a.mixing", "b.weight", "b.mixing", "both.weight"]
+    # Any pattern settles the matter, and so does a narrower choice of layers.
+    param_groups(model, {"@layers": BALL, "a.*": None, "b*": BOX})
+    param_groups(model, {"@layers:known.*": BALL})
+
+
+def test_a_set_is_fitted_to_each_layer_and_equal_fits_share_a_group():
+    class ByWidth(LinfBall):
+        def for_layer(self, layer):
+            return LinfBall(self.radius / layer.in_features)
+
+    model = nn.Sequential(nn.Linear(2, 4), nn.Linear(4, 2), nn.Linear(2, 1))
+    *bounded, _ = summary(model, {"@layers": Intersection([ByWidth(8.0), BALL])})
+    found = [(names, constraint.sets[0].radius) for names, constraint in bounded]
+    assert found == [(["0.weight", "2.weight"], 4.0), (["1.weight"], 2.0)]
+
+
+@pytest.mark.parametrize("layer", [nn.Conv2d(4, 4, 3, groups=4), nn.Conv1d(4, 8, 3, groups=2)], ids=str)
+def test_a_grouped_convolution_is_not_passed_off_as_a_stack_of_kernels(layer):
+    ball = SpectralBall(conv="operator", batch_dims=1)
+    with pytest.raises(ValueError, match="Use OperatorBall"):
+        param_groups(layer, {"@layers": ball})
+    with pytest.raises(ValueError, match="Use OperatorBall"):
+        LocalLMO([torch.zeros(4, 1, 3, 3, requires_grad=True)], constraint=ball)

@@ -66,3 +66,11 @@ def test_a_distributed_checkpoint_goes_on(form):
         options=options,
     )
     assert_goes_on_as_it_did("default", model, optimizer)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_every_pickled_set_projects_as_it_did(version):
+    for saved in torch.load(FIXTURES / f"sets_format_{version}.pt").values():
+        constraint = pickle.loads(saved["pickle"])
+        torch.testing.assert_close(constraint.project(saved["x"]), saved["nearest"], rtol=0, atol=1e-12)
+        LocalLMO([saved["x"].clone().requires_grad_()], constraint=constraint).state_dict()

@@ -6,6 +6,7 @@ A geometry is one file with a subclass of `Geometry`, and one line in `GEOMETRIE
 from torch import Tensor
 
 from ..constraints import Constraint
+from ..constraints.retraction import has_cap
 from .adam import AdamGeometry
 from .base import Coefficients, Geometry, Operands, Scratch, Term, dot
 from .euclidean import EuclideanGeometry
@@ -23,10 +24,8 @@ def choose_geometry(
     if name is None:
         return EuclideanGeometry()
     if batch_dims is None:
-        batch_dims = 0 if constraint is None else constraint._batch_dims()
+        batch_dims = 0 if constraint is None else constraint.batch_dims or 0
     if name == "auto":
-        name = (
-            "spectral" if constraint is not None and constraint._cap_radius(x.shape) is not None else "adam"
-        )
+        name = "spectral" if has_cap(constraint) else "adam"
     kind = GEOMETRIES[name]
     return (kind if kind.fits(x, batch_dims) else AdamGeometry)(batch_dims)

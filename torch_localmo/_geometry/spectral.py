@@ -14,10 +14,9 @@ import torch
 from torch import Tensor
 
 from ..constraints import Constraint
-from ..constraints._numerics.cap import Cap
 from ..constraints._numerics.precision import full_precision_products
 from ..constraints._numerics.products import as_matrices, frobenius, symmetric_product, wide
-from ..constraints.retraction import Retraction
+from ..constraints.retraction import Cap, Retraction, has_cap
 from .adam import MomentGeometry, nesterov
 from .base import Coefficients, Number, Operands, Scratch
 
@@ -77,7 +76,7 @@ class SpectralGeometry(MomentGeometry):
         return max(_UNIT * math.sqrt(rows), _LEAST_ENTRY * math.sqrt(math.prod(rest)))
 
     def retraction(self, constraint: Constraint | None, x: Tensor) -> Retraction:
-        if constraint is not None and constraint._cap_radius(x.shape) is not None:
+        if constraint is not None and has_cap(constraint):
             return Cap(constraint, x.dtype)
         return super().retraction(constraint, x)
 

@@ -2,9 +2,12 @@
 
 from collections.abc import Sequence
 
+from torch import nn
+from torch.nn.parameter import is_lazy
+
 from .._warnings import warn
 from ..constraints import Constraint
-from .names import Named
+from .names import LAYERS, Named
 
 _LISTED = 3
 
@@ -29,13 +32,42 @@ def warn_of_escapes(pattern: str, constraint: Constraint, chosen: Sequence[Named
             f"{start} matches only frozen tensors ({_listed(frozen)}), so its set is not applied until they "
             "are trained. On a model with LoRA, a set on the factors does not bound the merged weight."
         )
-    stacks = [one for one, p in params if p.requires_grad and p.ndim > 2 and not one.in_convolution]
+    stacks = [
+        one
+        for one, p in params
+        if p.requires_grad and not is_lazy(p) and p.ndim > 2 and not one.in_convolution
+    ]
     if stacks and _reads_kernels(constraint):
         warn(
             f"{start} reads {_listed(stacks)} as a convolution's kernel, though its layer is none. "
             "If its first dimension indexes separate matrices, as for experts, give it a ball with "
             "batch_dims=1, or each is held far below the radius. If it is a kernel, write its group by hand."
         )
+
+
+def warn_of_unknown_layers(pattern: str, unmatched: Sequence[Named]) -> None:
+    """Name every matrix that `"@layers"` might have been meant for, and that no pattern matches."""
+    kind, _, names = pattern.partition(":")
+    if kind != LAYERS:
+        return
+    tables = {id(one.param) for one in unmatched if isinstance(one.layer, nn.Embedding | nn.EmbeddingBag)}
+    if free := [one for one in unmatched if one.matches(names or "*") and _is_matrix(one, tables)]:
+        listed = ", ".join(f"{one.name} (in {type(one.layer).__name__})" for one in free)
+        warn(
+            f"The pattern {pattern!r} does not know the layers of these matrices, and leaves them free: "
+            f"{listed}. Give each a pattern of its own, such as {free[0].name!r}, with a set or with None."
+        )
+
+
+def _is_matrix(one: Named, tables: set[int]) -> bool:
+    param = one.param
+    if param is None or id(param) in tables or one.is_source or isinstance(one.layer, nn.LayerNorm):
+        return False
+    if is_lazy(param):
+        return "weight" in one.name.rpartition(".")[2] and "Norm" not in type(one.layer).__name__
+    # A class token or a layer scale has the dimensions of a matrix, but only one that is longer than 1.
+    is_weight = param.ndim > 1 and one.name.endswith("weight")
+    return is_weight or sum(size > 1 for size in param.shape) > 1
 
 
 def why_computed(computed: Sequence[Named]) -> str:
@@ -47,7 +79,7 @@ def why_computed(computed: Sequence[Named]) -> str:
 
 def _reads_kernels(constraint: Constraint) -> bool:
     parts = getattr(constraint, "sets", ())
-    return getattr(constraint, "batch_dims", None) == 0 or any(map(_reads_kernels, parts))
+    return constraint.batch_dims == 0 or any(map(_reads_kernels, parts))
 
 
 def _listed(tensors: Sequence[Named]) -> str:

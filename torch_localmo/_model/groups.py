@@ -2,14 +2,23 @@
 
 import difflib
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
 
 from ..constraints import Constraint, make_constraint
 from ..constraints.registry import ConstraintLike
-from .escapes import warn_of_escapes, why_computed
+from .escapes import warn_of_escapes, warn_of_unknown_layers, why_computed
 from .names import LAYERS, Named, named_tensors
+
+
+class _Owner(NamedTuple):
+    """The first name under which a tensor was matched."""
+
+    name: str
+    pattern: str
+    constraint: Constraint | None
 
 
 def param_groups(model: nn.Module, patterns: Mapping[str, ConstraintLike | None]) -> list[dict[str, Any]]:
@@ -19,10 +28,11 @@ def param_groups(model: nn.Module, patterns: Mapping[str, ConstraintLike | None]
     and `"@layers:encoder.*"` those of them whose names match what follows the colon. Names may be written
     as they were before the model was compiled or wrapped.
 
+    A set that depends on the layer, as `OperatorBall` does, is fitted to each, and gets a group for each fit.
     A pattern that maps to None keeps its tensors free. Unmatched tensors form a last group, which is
     free unless the optimizer has a `constraint` of its own. A tied weight is listed once, and may be
     matched under any of its names. A warning names the tensors on which a set will not hold, such as a
-    weight that `weight_norm` computes.
+    weight that `weight_norm` computes, or a matrix in a layer that `"@layers"` does not know.
 
     Example:
         >>> from torch import nn
@@ -40,33 +50,34 @@ def param_groups(model: nn.Module, patterns: Mapping[str, ConstraintLike | None]
         _check_pattern(pattern, constraint, tensors)
 
     chosen: dict[str, list[Named]] = {pattern: [] for pattern in sets}
-    owners: dict[Tensor, tuple[str, str]] = {}
+    owners: dict[Tensor, _Owner] = {}
     for one in tensors:
         if (match := next(filter(one.matches, sets), None)) is None:
             continue
         chosen[match].append(one)
         if one.param is None:
             continue
-        first_name, first_match = owners.setdefault(one.param, (one.name, match))
-        if repr(sets[first_match]) != repr(sets[match]):
+        owner = _Owner(one.name, match, _fitted(match, sets[match], one, one.param))
+        first = owners.setdefault(one.param, owner)
+        if repr(first.constraint) != repr(owner.constraint):
             raise ValueError(
-                f"{first_name} and {one.name} are one tied tensor, but the patterns give it both "
-                f"{sets[first_match]} and {sets[match]}. Give both names one set, such as an Intersection."
+                f"{first.name} and {one.name} are one tied tensor, but the patterns give it both "
+                f"{first.constraint} and {owner.constraint}. Give both names one set, such as an "
+                "Intersection."
             )
-        _check_fit(match, sets[match], one.name, one.param)
     for pattern, constraint in sets.items():
         if constraint is not None:
             warn_of_escapes(pattern, constraint, chosen[pattern])
+            warn_of_unknown_layers(pattern, [one for one in tensors if one.param not in owners])
 
-    groups: list[dict[str, Any]] = [
-        {
-            "params": [param for param, (_, owner) in owners.items() if owner == pattern],
-            "constraint": constraint,
-        }
-        for pattern, constraint in sets.items()
-    ]
-    groups.append({"params": [param for param in model.parameters() if param not in owners]})
-    return [group for group in groups if group["params"]]
+    groups: dict[tuple[str, str], dict[str, Any]] = {}
+    for pattern in sets:
+        for param, owner in owners.items():
+            if owner.pattern == pattern:
+                key = pattern, repr(owner.constraint)
+                groups.setdefault(key, {"params": [], "constraint": owner.constraint})["params"].append(param)
+    unmatched = [param for param in model.parameters() if param not in owners]
+    return [*groups.values(), *([{"params": unmatched}] if unmatched else [])]
 
 
 def _check_pattern(pattern: str, constraint: Constraint | None, tensors: Sequence[Named]) -> None:
@@ -82,12 +93,15 @@ def _check_pattern(pattern: str, constraint: Constraint | None, tensors: Sequenc
     raise ValueError(f"The pattern {pattern!r} matches no parameter. The nearest names: {nearest}.")
 
 
-def _check_fit(pattern: str, constraint: Constraint | None, name: str, param: Tensor) -> None:
+def _fitted(pattern: str, constraint: Constraint | None, one: Named, param: Tensor) -> Constraint | None:
+    if constraint is None:
+        return None
     try:
-        if constraint is not None and param.requires_grad:
+        constraint = constraint.for_layer(one.layer)
+        if param.requires_grad and not is_lazy(param):
             constraint.check(param)
     except ValueError as error:
-        advice = f" The pattern {LAYERS!r} matches only the linear and convolution weights."
-        raise ValueError(
-            f"The pattern {pattern!r} matches {name}. {error}{advice if param.ndim < 2 else ''}"
-        ) from None
+        is_vector = not is_lazy(param) and param.ndim < 2
+        advice = f" The pattern {LAYERS!r} matches only the linear and convolution weights." * is_vector
+        raise ValueError(f"The pattern {pattern!r} matches {one.name}. {error}{advice}") from None
+    return constraint

@@ -42,6 +42,15 @@ class Named:
         """Whether PEFT adds an adapter, such as LoRA, to it."""
         return "base_layer" in self.name.split(".")
 
+    @property
+    def is_source(self) -> bool:
+        """Whether a layer's weight is computed from it."""
+        attribute = self.name.rpartition(".")[2]
+        computed = _computed(self.layer, {attribute: None})
+        return "parametrizations" in self.name.split(".") or any(
+            attribute.startswith(f"{c}_") for c in computed
+        )
+
     def _is_layer_weight(self) -> bool:
         attribute = self.name.rpartition(".")[2]
         if isinstance(self.layer, nn.MultiheadAttention):

@@ -8,7 +8,7 @@ from torch import Tensor
 from .._warnings import warn
 from ..constraints import Constraint
 from ..constraints._numerics.precision import widen
-from ..constraints.base import nearest_stored_point
+from ..constraints.storing import nearest_stored_point
 from .gradients import real
 from .ranks.shards import local, own_part, whole
 from .state import Group

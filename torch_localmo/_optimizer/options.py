@@ -87,7 +87,7 @@ def check_group(group: Group, first: Group) -> None:
             )
     if group["constraint"] is not None:
         group["constraint"] = make_constraint(group["constraint"])
-        if group.get("batch_dims") and getattr(group["constraint"], "batch_dims", None) == 0:
+        if group.get("batch_dims") and group["constraint"].batch_dims == 0:
             raise ValueError(
                 f"A group has batch_dims={group['batch_dims']}, but {group['constraint']!r} would still read "
                 "each stack as one kernel. Pass batch_dims to the set instead."
@@ -124,10 +124,10 @@ def _check_param(param: Tensor, group: Group) -> None:
 
 
 def _check_complex(group: Group) -> None:
-    if (constraint := group["constraint"]) is not None and not constraint._holds_complex:
+    if (constraint := group["constraint"]) is not None and not constraint.shortcuts().holds_complex:
         raise TypeError(
             f"{type(constraint).__name__} is a set of real tensors, and this parameter is complex. Leave it "
-            "free, give it an L2Ball, or store its real and imaginary parts as a real parameter."
+            "free, give it an L2Ball with no dim, or store its real and imaginary parts as a real parameter."
         )
     if group.get("geometry") == "spectral":
         raise TypeError("geometry='spectral' needs real matrices. Give complex ones a group with 'adam'.")

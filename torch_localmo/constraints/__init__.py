@@ -5,6 +5,8 @@ from .box import Box, LinfBall
 from .intersection import Intersection
 from .matrix import NuclearBall, SpectralBall
 from .registry import available_constraints, make_constraint, register_constraint
+from .semidefinite import PositiveSemidefinite
+from .shortcuts import Shortcuts
 from .slab import Halfspace, Slab
 from .vector import L1Ball, L2Ball, Simplex
 
@@ -17,6 +19,8 @@ __all__ = [
     "L2Ball",
     "LinfBall",
     "NuclearBall",
+    "PositiveSemidefinite",
+    "Shortcuts",
     "Simplex",
     "Slab",
     "SpectralBall",

@@ -55,3 +55,13 @@ def check_interval(low: float | Tensor, high: float | Tensor, name: str) -> None
     empty = (low > high) | (low == math.inf) | (high == -math.inf)
     if empty.any() if isinstance(empty, Tensor) else empty:
         raise ValueError(f"The {name} is empty: low must be at most high; got low={low}, high={high}.")
+
+
+def as_dims(value: Any) -> int | tuple[int, ...] | None:
+    if value is None:
+        return None
+    is_list = isinstance(value, Sequence) and not isinstance(value, str)
+    dims = list(value) if is_list else [value]
+    if not dims or any(isinstance(dim, bool) or not isinstance(dim, int | np.integer) for dim in dims):
+        raise ValueError(f"dim must be a whole number, a list of them, or None; got {value!r}.")
+    return tuple(map(int, dims)) if is_list else int(value)

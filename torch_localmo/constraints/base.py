@@ -1,24 +1,19 @@
 """What a constraint set is."""
 
-import functools
 import inspect
-import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from ._numerics.precision import HALF_DTYPES, widen
+from ._numerics.precision import widen
+from .shortcuts import Shortcuts
 
 # Within this relative distance, a point counts as lying on the boundary.
 BOUNDARY_TOLERANCE = 1e-4
-_SHORT_CUTS = ("_idempotent", "_entrywise", "_holds_complex", "_project_stack", "_cap_radius")
-
-
-class EmptySetError(ValueError):
-    """A projection found that its set holds no point."""
+# A saved state may not gain an entry that format 1 lacks, so these defaults are not stored.
+_LATER_DEFAULTS = {"batch_dims": 0, "dim": None}
 
 
 class Constraint(ABC):
@@ -26,6 +21,9 @@ class Constraint(ABC):
 
     A subclass writes `project`, and may refine the other methods. If it keeps each constructor
     argument in an attribute of the same name, checkpoints store those arguments too.
+
+    Attributes:
+        batch_dims: For a set that reads a tensor as matrices, how many leading dimensions list them.
 
     Example:
         >>> import torch
@@ -38,20 +36,14 @@ class Constraint(ABC):
         [[4.0, 0.5], [0.5, 4.0]]
     """
 
-    # True if `project` returns its own results unchanged, bit for bit.
-    _idempotent = False
-    # True if `project` clamps each entry to the interval that `_bounds` gives.
-    _entrywise = False
-    # True if a complex tensor is in the set just when its view as pairs of real numbers is.
-    _holds_complex = False
+    batch_dims: int | None = None
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
-        # A subclass with a projection of its own is another set, for which its parent's short cuts are wrong.
-        if "project" in vars(cls):
-            for name in _SHORT_CUTS:
-                if name not in vars(cls):
-                    setattr(cls, name, vars(Constraint)[name])
+        # A subclass with a projection of its own is another set, for which its parent's shortcuts are wrong.
+        writer = next(base for base in cls.__mro__ if vars(base).keys() & {"project", "shortcuts"})
+        if "shortcuts" not in vars(writer):
+            cls.shortcuts = Constraint.shortcuts  # type: ignore[method-assign]
 
     @abstractmethod
     def project(self, x: Tensor) -> Tensor:
@@ -111,92 +103,37 @@ class Constraint(ABC):
         pushed_back = max(self.violation(x + nudge), self.violation(x - nudge))
         return float(pushed_back > 1e-2 * float(nudge.abs().max()))
 
-    def _project_stack(self, stack: Tensor) -> float:
-        """Project each tensor of a contiguous stack in place.
+    def shortcuts(self) -> Shortcuts:
+        """What the optimizer may know beyond `project`; by default, nothing. It asks at every step.
 
-        Returns the clearance: a Euclidean distance by which all may move and stay inside, or 0.
+        Example:
+            >>> LinfBall(0.5).shortcuts().bounds
+            (-0.5, 0.5)
         """
-        for x in stack:
-            x.copy_(self.project(x))
-        return 0.0
+        return Shortcuts()
 
-    def _bounds(self, dtype: torch.dtype, device: torch.device) -> tuple[Any, Any]:
-        """Two numbers or two tensors between which each entry lies."""
-        return -math.inf, math.inf
+    def for_layer(self, layer: nn.Module) -> "Constraint":
+        """The set for this layer's weight, which `param_groups` asks for; by default, the same one.
 
-    def _has_tensor_bounds(self) -> bool:
-        return False
-
-    def _cap_radius(self, shape: torch.Size) -> float | None:
-        """If the set is just a bound on the singular values of a tensor's matrices, that bound."""
-        return None
-
-    def _batch_dims(self) -> int:
-        """How many leading dimensions of a tensor index separate matrices."""
-        return 0
-
-    def _round_inside(self, x: Tensor, dtype: torch.dtype) -> Tensor:
-        """Round a point of the set to a 16-bit `dtype` without leaving the set."""
-        longest_push = torch.finfo(dtype).eps / 2 * float(x.abs().max())
-        best, least = x.to(dtype), math.inf
-        for attempt in range(24):
-            rounded = x.to(dtype)
-            inward = self.project(widen(rounded)) - rounded
-            if not (miss := float(inward.abs().max())) > 0:
-                return rounded
-            if miss < least:
-                best, least = rounded, miss
-            x = x + min(1.5**attempt, longest_push / miss) * inward
-        # A set with no interior may hold no 16-bit point nearby.
-        return best
+        Example:
+            >>> import torch
+            >>> LinfBall(0.5).for_layer(torch.nn.Linear(2, 2))
+            LinfBall(radius=0.5)
+        """
+        return self
 
     def _arguments(self) -> dict[str, Any] | None:
         """The constructor's arguments, or None if the attributes do not tell."""
         try:
-            return {name: getattr(self, name) for name in inspect.signature(type(self)).parameters}
+            given = {name: getattr(self, name) for name in inspect.signature(type(self)).parameters}
         except AttributeError:
             return None
+        if getattr(type(self).__init__, "__module__", "").startswith(f"{__package__}."):
+            return {
+                name: value for name, value in given.items() if (name, value) not in _LATER_DEFAULTS.items()
+            }
+        return given
 
     def __repr__(self) -> str:
         arguments = ", ".join(f"{name}={value!r}" for name, value in (self._arguments() or {}).items())
         return f"{type(self).__name__}({arguments})"
-
-
-SomeSet = TypeVar("SomeSet", bound=Constraint)
-
-
-def checked(project: Callable[[SomeSet, Tensor], Tensor]) -> Callable[[SomeSet, Tensor], Tensor]:
-    """Give a `project` method the shape check, and support for empty and 16-bit tensors."""
-
-    @functools.wraps(project)
-    def wrapper(self: SomeSet, x: Tensor) -> Tensor:
-        self.check(x)
-        if x.numel() == 0:
-            return x.clone()
-        if x.dtype in HALF_DTYPES:
-            return self._round_inside(project(self, x.float()), x.dtype)
-        return project(self, x)
-
-    return wrapper
-
-
-def nearest_stored_point(constraint: Constraint, x: Tensor) -> Tensor:
-    """Project `x` in its own dtype. A point that is inside up to rounding comes back unchanged."""
-    wide = widen(x)
-    # A user's set is first called here, on a copy, so that a faulty one spoils no weight.
-    nearest = constraint.project(copy := wide.clone())
-    if not isinstance(nearest, Tensor) or nearest.shape != x.shape:
-        raise ValueError(f"{type(constraint).__name__}.project must return a tensor of its input's shape.")
-    if not torch.allclose(copy, wide, rtol=0, atol=0, equal_nan=True):
-        raise ValueError(f"{type(constraint).__name__}.project changed its input. Return a new tensor.")
-    if x.numel() == 0:
-        return x
-    rounding = 0.0 if constraint._idempotent else 8 * torch.finfo(wide.dtype).eps
-    if (nearest - wide).abs().max() <= rounding * wide.abs().max():
-        return x
-    return cast_inside(constraint, nearest, x.dtype)
-
-
-def cast_inside(constraint: Constraint, x: Tensor, dtype: torch.dtype) -> Tensor:
-    """Cast a point of the set to `dtype`, keeping it inside where plain rounding would not."""
-    return constraint._round_inside(x, dtype) if dtype in HALF_DTYPES else x.to(dtype)

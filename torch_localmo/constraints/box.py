@@ -3,14 +3,14 @@
 import math
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from ._numerics.copies import cached_copy
-from ._numerics.precision import HALF_DTYPES, widen
+from ._numerics.precision import widen
 from .arguments import Numbers, as_numbers, as_size, check_interval
-from .base import Constraint, checked
+from .base import Constraint
 from .registry import register_constraint
+from .shortcuts import Shortcuts
+from .storing import checked, stored_bounds
 
 
 @register_constraint("box")
@@ -25,8 +25,6 @@ class Box(Constraint):
         tensor([1., 3.])
     """
 
-    _idempotent = _entrywise = True
-
     def __init__(self, low: Numbers = -math.inf, high: Numbers = math.inf) -> None:
         lows, highs = as_numbers(low, "low"), as_numbers(high, "high")
         self.low: Any = lows if lows.ndim else lows.item()
@@ -39,7 +37,7 @@ class Box(Constraint):
 
     @checked
     def project(self, x: Tensor) -> Tensor:
-        return x.clamp(*self._bounds(x.dtype, x.device))
+        return x.clamp(*stored_bounds(self, (self.low, self.high), x.dtype, x.device))
 
     def violation(self, x: Tensor) -> float:
         """The largest distance of an entry from its interval."""
@@ -62,26 +60,11 @@ class Box(Constraint):
 
     def boundary_fraction(self, x: Tensor) -> float:
         """The share of entries at a bound."""
-        low, high = self._bounds(x.dtype, x.device)
+        low, high = stored_bounds(self, (self.low, self.high), x.dtype, x.device)
         return float(((x <= low) | (x >= high)).float().mean())
 
-    def _round_inside(self, x: Tensor, dtype: torch.dtype) -> Tensor:
-        return x.to(dtype).clamp(*self._bounds(dtype, x.device))
-
-    def _has_tensor_bounds(self) -> bool:
-        return isinstance(self.low, Tensor) or isinstance(self.high, Tensor)
-
-    def _bounds(self, dtype: torch.dtype, device: torch.device) -> tuple[Any, Any]:
-        if dtype not in HALF_DTYPES and not self._has_tensor_bounds():
-            return self.low, self.high
-        return cached_copy(self, (self.low, self.high), (dtype, device), lambda: self._cast(dtype, device))
-
-    def _cast(self, dtype: torch.dtype, device: torch.device) -> tuple[Any, Any]:
-        """For 16 bits, the bounds are rounded inwards."""
-        low, high = _round_towards(self.low, math.inf, dtype), _round_towards(self.high, -math.inf, dtype)
-        if (low > high).any():
-            raise ValueError(f"{self!r} holds no {dtype} number. Widen it, or keep the weights in float32.")
-        return (low.to(device), high.to(device)) if self._has_tensor_bounds() else (low.item(), high.item())
+    def shortcuts(self) -> Shortcuts:
+        return Shortcuts(bounds=(self.low, self.high), idempotent=True)
 
 
 @register_constraint("linf_ball")
@@ -105,12 +88,3 @@ class LinfBall(Box):
     def radius(self, radius: float) -> None:
         self.high = as_size(radius, "radius")
         self.low = -self.high
-
-
-def _round_towards(bound: float | Tensor, side: float, dtype: torch.dtype) -> Tensor:
-    exact = torch.as_tensor(bound, dtype=torch.float64, device="cpu")
-    rounded = exact.to(dtype)
-    if dtype not in HALF_DTYPES:
-        return rounded
-    outside = rounded.double() < exact if side > 0 else rounded.double() > exact
-    return torch.where(outside, rounded.nextafter(torch.full_like(rounded, side)), rounded)

@@ -1,15 +1,20 @@
 """The points that several sets have in common."""
 
-from collections.abc import Iterable, Mapping
+import math
+from collections.abc import Iterable, Mapping, Sequence
 
+import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from ._numerics.errors import EmptySetError
 from ._numerics.polyhedron import Polyhedron
 from ._numerics.precision import as_double
 from ._numerics.splitting import project_by_splitting
-from .base import Constraint, EmptySetError, checked
+from .base import Constraint
 from .registry import ConstraintLike, make_constraint, register_constraint
+from .slab import Slab
+from .storing import checked
 
 
 @register_constraint("intersection")
@@ -60,11 +65,16 @@ class Intersection(Constraint):
         """The largest of the members' shares."""
         return max(member.boundary_fraction(x) for member in self.sets)
 
-    def _batch_dims(self) -> int:
-        return max(member._batch_dims() for member in self.sets)
+    @property
+    def batch_dims(self) -> int | None:  # type: ignore[override]
+        return max((one.batch_dims for one in self.sets if one.batch_dims is not None), default=None)
+
+    def for_layer(self, layer: nn.Module) -> Constraint:
+        fitted = [member.for_layer(layer) for member in self.sets]
+        return self if fitted == self.sets else Intersection(fitted)
 
     def _nearest(self, x: Tensor, rounding: float) -> Tensor:
-        polyhedron = Polyhedron.of(self.sets, x.shape)
+        polyhedron = _as_polyhedron(self.sets, x.shape)
         if polyhedron is not None and (flat := polyhedron.project(x.cpu().numpy().ravel())) is not None:
             return torch.from_numpy(flat).view(x.shape)
         if self._holds(x, rounding):
@@ -73,7 +83,23 @@ class Intersection(Constraint):
         for member in self.sets:
             if self._holds(nearest := member.project(x), 1e-14) or len(self.sets) == 1:
                 return nearest
-        return project_by_splitting(x, self.sets, tolerance=rounding / 16)
+        return project_by_splitting(x, [member.project for member in self.sets], tolerance=rounding / 16)
 
     def _holds(self, x: Tensor, tolerance: float) -> bool:
         return all((member.project(x) - x).norm() <= tolerance * x.norm() for member in self.sets)
+
+
+def _as_polyhedron(sets: Sequence[Constraint], shape: torch.Size) -> Polyhedron | None:
+    """The intersection over flattened tensors, or None unless all of `sets` are boxes and slabs."""
+    slabs = [s for s in sets if isinstance(s, Slab) and type(s).project is Slab.project]
+    boxes = [bounds for s in sets if (bounds := s.shortcuts().bounds) is not None]
+    if len(slabs) + len(boxes) < len(sets):
+        return None
+    floor, ceiling = np.full(shape, -math.inf), np.full(shape, math.inf)
+    for box in boxes:
+        lows, highs = (torch.as_tensor(bound, dtype=torch.float64, device="cpu").numpy() for bound in box)
+        floor, ceiling = np.maximum(floor, lows), np.minimum(ceiling, highs)
+    normals = np.array([slab.normal.numpy().ravel() for slab in slabs]).reshape(-1, floor.size)
+    lengths = np.linalg.norm(normals, axis=1)
+    low, high = np.array([(slab.low, slab.high) for slab in slabs]).reshape(-1, 2).T / lengths
+    return Polyhedron(normals / lengths[:, None], low, high, floor.ravel(), ceiling.ravel())

@@ -1,23 +1,31 @@
 """Sets that bound singular values. A kernel counts as the matrix `out × rest`."""
 
 import math
-from typing import Any, Literal
+from typing import Literal
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from ._numerics.cap import cap_singular_values, norm_bound
 from ._numerics.precision import as_double, full_precision_products
 from ._numerics.products import as_matrices
+from ._numerics.simplex import project_on_simplex
 from ._numerics.singular_values import clip_singular_values, is_inside, singular_values
 from .arguments import as_count
-from .base import checked
+from .base import Constraint
 from .norm_ball import NormBall
 from .registry import register_constraint
-from .vector import project_on_simplex
+from .shortcuts import Shortcuts
+from .storing import checked
+
+_NO_GROUPS = (
+    'SpectralBall(conv="operator") with batch_dims needs a stack of whole kernels, and cannot bound the '
+    "groups of one convolution, such as a depthwise one. Use OperatorBall."
+)
 
 
 class _MatrixBall(NormBall):
-    batch_dims = 0  # Pickles of the first release lack it.
+    batch_dims: int = 0  # Pickles of the first release lack it.
 
     def __init__(self, radius: float = 1.0, batch_dims: int = 0) -> None:
         super().__init__(radius)
@@ -39,15 +47,10 @@ class _MatrixBall(NormBall):
     def coupled_dims(self, x: Tensor) -> tuple[int, ...]:
         return tuple(range(self.batch_dims, x.ndim))
 
-    def _batch_dims(self) -> int:
-        return self.batch_dims
-
-    def _arguments(self) -> dict[str, Any] | None:
-        # A saved state may not gain an entry that format 1 lacks, so the default is left out.
-        arguments = super()._arguments()
-        return arguments and {
-            name: value for name, value in arguments.items() if name != "batch_dims" or value
-        }
+    def _for_each_matrix(self, values: Tensor, like: Tensor) -> Tensor:
+        """One value for each matrix of a stack, in a shape that broadcasts to it."""
+        leading = like.shape[: 1 + self.batch_dims]
+        return values.view(*leading, *[1] * (like.ndim - len(leading)))
 
 
 @register_constraint("spectral_ball")
@@ -56,7 +59,7 @@ class SpectralBall(_MatrixBall):
 
     With `conv="reshape"` a kernel is bounded as a matrix, as `torch.nn.utils.spectral_norm` does;
     the layer's true norm can then be `sqrt(kernel area)` times larger. `conv="operator"` divides
-    the radius by that factor, which bounds the true norm under zero or circular padding.
+    the radius by that factor, which bounds the true norm loosely. `OperatorBall` bounds it tightly.
 
     The first `batch_dims` dimensions index separate matrices, as for experts stacked as `(E, out, in)`.
 
@@ -66,8 +69,6 @@ class SpectralBall(_MatrixBall):
         >>> torch.linalg.svdvals(SpectralBall(2.0).project(weight))
         tensor([2.0000, 0.5000])
     """
-
-    _idempotent = True
 
     def __init__(
         self, radius: float = 1.0, conv: Literal["reshape", "operator"] = "reshape", batch_dims: int = 0
@@ -84,27 +85,42 @@ class SpectralBall(_MatrixBall):
             self._clip(nearest[None])
         return nearest
 
-    def _project_stack(self, stack: Tensor) -> float:
-        return self._clip(stack)
+    def check(self, x: Tensor) -> None:
+        super().check(x)
+        if self.conv == "operator" and self.batch_dims == 1 and x.shape[1] == 1:
+            raise ValueError(_NO_GROUPS)
+
+    def for_layer(self, layer: nn.Module) -> Constraint:
+        if self.conv == "operator" and self.batch_dims and isinstance(layer, nn.modules.conv._ConvNd):
+            raise ValueError(_NO_GROUPS)
+        return self
+
+    def shortcuts(self) -> Shortcuts:
+        return Shortcuts(
+            project_stack=self._clip,
+            cap=self._cap,
+            size_bound=self._size_bound,
+            contains=self._contains,
+            idempotent=True,
+        )
 
     def _clip(self, stack: Tensor) -> float:
-        radius = self.radius / self._overlap(stack.shape[1:])
-        return clip_singular_values(as_matrices(stack, self.batch_dims), radius) or 0.0
+        return clip_singular_values(*self._matrices(stack)) or 0.0
 
-    def _cap_radius(self, shape: torch.Size) -> float:
-        return self.radius / self._overlap(shape)
+    def _cap(self, stack: Tensor, size: float, reach: float) -> Tensor:
+        matrices, radius = self._matrices(stack)
+        return self._for_each_matrix(cap_singular_values(matrices, size * radius, reach) * size, stack)
 
-    def _round_inside(self, x: Tensor, dtype: torch.dtype) -> Tensor:
-        # Each matrix is shrunk by as little as its own rounding needs.
-        matrices, radius = as_matrices(x[None], self.batch_dims), self.radius / self._overlap(x.shape)
-        rounded, shrink = matrices.to(dtype), torch.finfo(dtype).eps / 4
-        with full_precision_products():
-            while not (inside := is_inside(rounded.to(x.dtype), radius)).all() and shrink < 2:
-                rounded = torch.where(
-                    inside.view(-1, 1, 1), rounded, (matrices * max(0.0, 1 - shrink)).to(dtype)
-                )
-                shrink *= 2
-        return rounded.view(x.shape)
+    def _size_bound(self, stack: Tensor) -> Tensor:
+        matrices, radius = self._matrices(stack)
+        return self._for_each_matrix(norm_bound(matrices) / radius, stack)
+
+    def _contains(self, x: Tensor) -> Tensor:
+        return self._for_each_matrix(is_inside(*self._matrices(x[None])), x[None])[0]
+
+    def _matrices(self, stack: Tensor) -> tuple[Tensor, float]:
+        """The stack's matrices, and the bound on their singular values."""
+        return as_matrices(stack, self.batch_dims), self.radius / self._overlap(stack.shape[1:])
 
     def _sizes(self, x: Tensor) -> Tensor:
         return singular_values(as_matrices(x[None], self.batch_dims)) * self._overlap(x.shape)
@@ -131,6 +147,9 @@ class NuclearBall(_MatrixBall):
         return torch.stack([self._nearest(one) for one in as_matrices(x[None], self.batch_dims)]).view(
             x.shape
         )
+
+    def shortcuts(self) -> Shortcuts:
+        return Shortcuts(contains=lambda x: self._for_each_matrix(self._contains(x), x[None])[0])
 
     def _nearest(self, matrix: Tensor) -> Tensor:
         left, values, right = torch.linalg.svd(as_double(matrix), full_matrices=False)

@@ -37,22 +37,14 @@ class NormBall(Constraint):
         self.check(x)
         if not x.isfinite().all():
             return math.nan
-        return max(0.0, self._norm(x) - self.radius) if x.numel() else 0.0
+        return max(0.0, float(self._sizes(as_double(x.detach())).max()) - self.radius) if x.numel() else 0.0
 
     def boundary_fraction(self, x: Tensor) -> float:
         """The share of the bounded quantities (singular values, rows, or the norm) at the radius."""
-        tolerance = BOUNDARY_TOLERANCE if self._cap_radius(x.shape) is None else _CAP_TOLERANCE
+        tolerance = BOUNDARY_TOLERANCE if self.shortcuts().cap is None else _CAP_TOLERANCE
         tolerance = max(tolerance, 2 * torch.finfo(x.dtype).eps)
         sizes = self._sizes(as_double(x.detach()))
         return float((sizes >= (1 - tolerance) * self.radius).double().mean())
 
-    def _norm(self, x: Tensor) -> float:
-        return float(self._sizes(as_double(x.detach())).max())
-
-    def _round_inside(self, x: Tensor, dtype: torch.dtype) -> Tensor:
-        rounded = x.to(dtype)
-        shrink = torch.finfo(dtype).eps / 4
-        while self._norm(rounded) > self.radius:
-            rounded = (x * max(0.0, 1 - shrink)).to(dtype)
-            shrink *= 2
-        return rounded
+    def _contains(self, x: Tensor) -> Tensor:
+        return self._sizes(as_double(x)) <= self.radius

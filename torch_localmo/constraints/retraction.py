@@ -8,7 +8,9 @@ import torch
 from torch import Tensor
 
 from ._numerics.precision import HALF_DTYPES, full_precision_products
-from .base import Constraint, cast_inside
+from ._numerics.rounding import room_for_rounding, safe_to_round
+from .base import Constraint
+from .storing import cast_inside, stored_bounds
 
 # The rounding of a length or a sum of squares is far below this share of it.
 _SLACK = 0.01
@@ -54,7 +56,9 @@ class Clamp(Retraction):
 
     def bounds(self, dtype: torch.dtype, device: torch.device) -> tuple[Any, Any]:
         """Two numbers or two tensors."""
-        low, high = self._box._bounds(dtype, device)
+        bounds = self._box.shortcuts().bounds
+        assert bounds is not None
+        low, high = stored_bounds(self._box, bounds, dtype, device)
         if self._part is None or not isinstance(low, Tensor):
             return low, high
         if dtype not in self._cuts or self._cuts[dtype][0] is not low:
@@ -91,7 +95,11 @@ class Projection(Retraction):
             if self._clearance > 0:
                 return
         with full_precision_products():
-            self._clearance = self._constraint._project_stack(point)
+            if (project_stack := self._constraint.shortcuts().project_stack) is not None:
+                self._clearance = project_stack(point)
+                return
+            for x in point:
+                x.copy_(self._constraint.project(x))
 
     def stored(self, point: Tensor) -> Tensor:
         if self._clearance > 0:
@@ -109,21 +117,50 @@ class Projection(Retraction):
         return _sum_of_squares(stack), repr(self._constraint)
 
 
+class Cap(Retraction):
+    """A ball's quick way back, which ends near the nearest point and never waits for the device."""
+
+    def __init__(self, ball: Constraint, dtype: torch.dtype) -> None:
+        super().__init__(dtype)
+        self._ball = ball
+        if ball.shortcuts().size_bound is None:
+            raise ValueError(f"The shortcuts of {type(ball).__name__} have a cap, so they need a size_bound.")
+
+    def retract(self, point: Tensor, start: Tensor, reach: float = math.inf) -> None:
+        cap = self._ball.shortcuts().cap
+        assert cap is not None
+        with full_precision_products():
+            self._sizes = cap(point, 1 - room_for_rounding(self.dtype), reach)
+
+    def stored(self, point: Tensor) -> Tensor:
+        if self.dtype not in HALF_DTYPES:
+            return point
+        size_bound = self._ball.shortcuts().size_bound
+        assert size_bound is not None
+        with full_precision_products():
+            return safe_to_round(point, self._sizes, self.dtype, size_bound)
+
+
 def retraction_on(constraint: Constraint | None, dtype: torch.dtype) -> Retraction:
     """The exact projection on a set."""
     if constraint is None:
         return Retraction(dtype)
-    return Clamp(constraint, dtype) if constraint._entrywise else Projection(constraint, dtype)
+    return Clamp(constraint, dtype) if is_entrywise(constraint) else Projection(constraint, dtype)
 
 
 def is_entrywise(constraint: Constraint | None) -> bool:
     """Whether the projection is a clamp, which works on any part of a tensor."""
-    return constraint is None or constraint._entrywise
+    return constraint is None or constraint.shortcuts().bounds is not None
 
 
 def has_tensor_bounds(constraint: Constraint | None) -> bool:
     """Whether the set is a box whose bounds differ between entries."""
-    return constraint is not None and constraint._entrywise and constraint._has_tensor_bounds()
+    return constraint is not None and any(isinstance(b, Tensor) for b in constraint.shortcuts().bounds or ())
+
+
+def has_cap(constraint: Constraint | None) -> bool:
+    """Whether the set is a ball in an operator norm, with a quick way back."""
+    return constraint is not None and constraint.shortcuts().cap is not None
 
 
 def _sum_of_squares(stack: Tensor) -> float:

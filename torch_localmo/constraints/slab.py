@@ -2,14 +2,14 @@
 
 import math
 
-import torch
 from torch import Tensor
 
 from ._numerics.copies import cached_copy
 from ._numerics.precision import as_double
 from .arguments import Numbers, as_number, as_numbers, check_interval
-from .base import Constraint, checked
+from .base import Constraint
 from .registry import register_constraint
+from .storing import checked
 
 
 @register_constraint("slab")
@@ -48,18 +48,6 @@ class Slab(Constraint):
                 f"The normal has {self.normal.numel()} entries, but a tensor of shape {tuple(x.shape)} "
                 f"has {x.numel()}. A set applies to each tensor of its group: give this one its own group."
             )
-
-    def _round_inside(self, x: Tensor, dtype: torch.dtype) -> Tensor:
-        # Rounding moves <normal, x> by at most the last margin, and usually by far less.
-        worst = float((self.normal.flatten() * as_double(x).cpu().flatten()).abs().sum())
-        rounded = x.to(dtype)
-        for share in (1 / 64, 1 / 8, 1):
-            if self.violation(as_double(rounded)) == 0:
-                break
-            margin = min(share * worst * torch.finfo(dtype).eps, (self.high - self.low) / 2)
-            low = self.low + margin
-            rounded = Slab(self.normal, low, max(low, self.high - margin)).project(x).to(dtype)
-        return rounded
 
 
 @register_constraint("halfspace")

@@ -1,35 +1,74 @@
-"""Sets that treat a tensor as one long vector, or as a stack of rows."""
+"""Sets that treat a tensor as one long vector, or as the vectors that run along `dim`."""
+
+from collections.abc import Sequence
+from typing import TypeAlias
 
 import torch
 from torch import Tensor
 
 from ._numerics.precision import as_double, widest_dtype
-from .arguments import as_size
-from .base import Constraint, checked
+from ._numerics.simplex import project_on_simplex
+from .arguments import as_dims, as_size
+from .base import Constraint
 from .norm_ball import NormBall
 from .registry import register_constraint
+from .shortcuts import Shortcuts
+from .storing import checked
+
+Dims: TypeAlias = int | Sequence[int] | None
+
+
+class _VectorSet(Constraint):
+    dim: int | tuple[int, ...] | None = None  # Pickles of earlier releases lack it.
+
+    def check(self, x: Tensor) -> None:
+        named = self._named_dims()
+        if not all(-x.ndim <= dim < x.ndim for dim in named) or len({d % x.ndim for d in named}) < len(named):
+            raise ValueError(
+                f"{type(self).__name__} with dim={self.dim} does not fit a tensor of shape {tuple(x.shape)}. "
+                "Put that tensor in another group."
+            )
+
+    def coupled_dims(self, x: Tensor) -> tuple[int, ...]:
+        return tuple(sorted(dim % x.ndim for dim in self._named_dims()) or range(x.ndim))
+
+    def _named_dims(self) -> tuple[int, ...]:
+        return (self.dim,) if isinstance(self.dim, int) else self.dim or ()
+
+    def _as_rows(self, x: Tensor) -> Tensor:
+        """Each vector as a row."""
+        dims = self.coupled_dims(x)
+        moved = x.movedim(dims, tuple(range(-len(dims), 0)))
+        return moved.reshape(moved.shape[: x.ndim - len(dims)].numel(), -1)
+
+    def _from_rows(self, rows: Tensor, like: Tensor) -> Tensor:
+        dims = self.coupled_dims(like)
+        last = tuple(range(-len(dims), 0))
+        return rows.reshape(like.movedim(dims, last).shape).movedim(last, dims).contiguous()
 
 
 @register_constraint("l2_ball")
-class L2Ball(NormBall):
+class L2Ball(_VectorSet, NormBall):
     """`|x|₂ <= radius`. With `per_row`, this holds for each `x[i]`: the max-norm constraint.
+
+    With `dim`, the norm is taken along that dimension, as in `F.normalize`. So `dim=0` bounds each column.
 
     Example:
         >>> import torch
         >>> L2Ball(2.5).project(torch.tensor([3.0, 4.0]))
         tensor([1.5000, 2.0000])
-        >>> L2Ball(1.0, per_row=True).project(torch.tensor([[3.0, 4.0], [0.0, 0.5]]))
-        tensor([[0.6000, 0.8000],
-                [0.0000, 0.5000]])
+        >>> L2Ball(1.0, dim=0).project(torch.tensor([[3.0, 0.0], [4.0, 0.5]]))
+        tensor([[0.6000, 0.0000],
+                [0.8000, 0.5000]])
     """
 
-    _holds_complex = True
-
-    def __init__(self, radius: float = 1.0, per_row: bool = False) -> None:
+    def __init__(self, radius: float = 1.0, per_row: bool = False, dim: Dims = None) -> None:
         super().__init__(radius)
         if per_row not in (True, False):
             raise ValueError(f"per_row must be True or False; got {per_row!r}.")
-        self.per_row = bool(per_row)
+        if per_row and dim is not None:
+            raise ValueError("Pass per_row or dim, not both. On a matrix, per_row=True is dim=1.")
+        self.per_row, self.dim = bool(per_row), as_dims(dim)
 
     @checked
     def project(self, x: Tensor) -> Tensor:
@@ -38,6 +77,7 @@ class L2Ball(NormBall):
         return x * shrink.to(x.dtype)
 
     def check(self, x: Tensor) -> None:
+        super().check(x)
         if self.per_row and x.ndim < 2:
             raise ValueError(
                 f"l2_ball with per_row=True needs a matrix or a kernel; got shape {tuple(x.shape)}. "
@@ -45,7 +85,11 @@ class L2Ball(NormBall):
             )
 
     def coupled_dims(self, x: Tensor) -> tuple[int, ...]:
-        return tuple(range(1 if self.per_row else 0, x.ndim))
+        return tuple(range(1, x.ndim)) if self.per_row else super().coupled_dims(x)
+
+    def shortcuts(self) -> Shortcuts:
+        # The real view has one more dimension, which `dim` would leave out.
+        return Shortcuts(contains=self._contains, holds_complex=self.dim is None)
 
     def _sizes(self, x: Tensor) -> Tensor:
         dims = self.coupled_dims(x)
@@ -53,8 +97,8 @@ class L2Ball(NormBall):
 
 
 @register_constraint("l1_ball")
-class L1Ball(NormBall):
-    """`Σ|x| <= radius`.
+class L1Ball(_VectorSet, NormBall):
+    """`Σ|x| <= radius`. With `dim`, the sum runs along that dimension, as in `F.normalize`.
 
     The projection shrinks all magnitudes by the same amount, so small entries become exactly zero.
 
@@ -64,20 +108,28 @@ class L1Ball(NormBall):
         tensor([ 2., -1.,  0.])
     """
 
+    def __init__(self, radius: float = 1.0, dim: Dims = None) -> None:
+        super().__init__(radius)
+        self.dim = as_dims(dim)
+
     @checked
     def project(self, x: Tensor) -> Tensor:
-        magnitudes = as_double(x).abs()
-        if magnitudes.sum() <= self.radius:
+        magnitudes = self._as_rows(as_double(x).abs())
+        if (inside := magnitudes.sum(1, keepdim=True) <= self.radius).all():
             return x.clone()
-        return project_on_simplex(magnitudes, self.radius).to(x) * x.sign()
+        nearest = torch.where(inside, magnitudes, project_on_simplex(magnitudes, self.radius))
+        return self._from_rows(nearest, x).to(x) * x.sign()
+
+    def shortcuts(self) -> Shortcuts:
+        return Shortcuts(contains=self._contains)
 
     def _sizes(self, x: Tensor) -> Tensor:
-        return x.abs().sum()
+        return x.abs().sum(self.coupled_dims(x), keepdim=True)
 
 
 @register_constraint("simplex")
-class Simplex(Constraint):
-    """`x >= 0` and `Σx = total`.
+class Simplex(_VectorSet):
+    """`x >= 0` and `Σx = total`. With `dim`, the sum runs along that dimension, as in `softmax`.
 
     Example:
         >>> import torch
@@ -85,39 +137,32 @@ class Simplex(Constraint):
         tensor([0.7500, 0.2500, 0.0000])
     """
 
-    def __init__(self, total: float = 1.0) -> None:
-        self.total = as_size(total, "total")
+    def __init__(self, total: float = 1.0, dim: Dims = None) -> None:
+        self.total, self.dim = as_size(total, "total"), as_dims(dim)
 
     @checked
     def project(self, x: Tensor) -> Tensor:
-        wide = as_double(x)
+        rows = self._as_rows(as_double(x))
         rounding = 4 * torch.finfo(x.dtype).eps * self.total
-        if wide.min() >= 0 and (wide.sum() - self.total).abs() <= rounding:
+        if (inside := (rows.amin(1) >= 0) & ((rows.sum(1) - self.total).abs() <= rounding)).all():
             return x.clone()
-        return project_on_simplex(wide, self.total).to(x)
+        return self._from_rows(
+            torch.where(inside[:, None], rows, project_on_simplex(rows, self.total)), x
+        ).to(x)
 
     def boundary_fraction(self, x: Tensor) -> float:
         """The share of entries at zero."""
         return float((x <= 0).float().mean())
 
+    def shortcuts(self) -> Shortcuts:
+        return Shortcuts(round_inside=self._round_inside)
+
     def _round_inside(self, x: Tensor, dtype: torch.dtype) -> Tensor:
-        rounded = x.to(dtype).flatten().clone()
-        # Hand the sum's error to whichever entry can absorb most of it, until none is left.
+        rows = as_double(self._as_rows(x.to(dtype)))
+        # Hand each sum's error to whichever entry can absorb most of it, until none is left.
         for _ in range(8):
-            wide = as_double(rounded)
-            error = self.total - wide.sum()
-            mended = (wide + error).clamp(min=0).to(dtype)
-            best = int((mended.double() - wide - error).abs().argmin())
-            rounded[best] = mended[best]
-        return rounded.view(x.shape)
-
-
-def project_on_simplex(x: Tensor, total: float) -> Tensor:
-    """Return `max(x - level, 0)`, with the level at which it sums to `total` (Held et al., 1974)."""
-    # Measuring from the top keeps the sum exact however far away x is.
-    x = x - x.max()
-    # Written so that NaN is kept, and spreads to the result.
-    descending = x[~(x < -total)].sort(descending=True).values
-    counts = torch.arange(1, len(descending) + 1, device=x.device)
-    level = ((descending.cumsum(0) - total) / counts).max()
-    return (x - level).clamp(min=0)
+            error = self.total - rows.sum(1, keepdim=True)
+            mended = (rows + error).clamp(min=0).to(dtype).double()
+            best = (mended - rows - error).abs().argmin(1, keepdim=True)
+            rows = rows.scatter(1, best, mended.gather(1, best))
+        return self._from_rows(rows, x).to(x.device, dtype)

@@ -11,7 +11,7 @@ from torch.nn.parallel import DistributedDataParallel
 
 from .._optimizer.ranks.shards import is_sharded
 from ..constraints._numerics.precision import widen
-from ..constraints.base import nearest_stored_point
+from ..constraints.storing import nearest_stored_point
 from ._rows import Floats, Integers, as_logits
 
 _PROBES = 16

@@ -10,8 +10,8 @@ from torch import Tensor
 from ..._geometry import Coefficients, Geometry, Operands, Scratch, Term
 from ..._geometry.arc import Measured, along_free_arc, measure, measure_by_share, near_free, squared_slope
 from ...constraints import Constraint
-from ...constraints.base import nearest_stored_point
 from ...constraints.retraction import Clamp, Retraction
+from ...constraints.storing import nearest_stored_point
 from ..ranks.shards import shard_count
 from .span import Buffer, Span, Temporaries, Workspace
 

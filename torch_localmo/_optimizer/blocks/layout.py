@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..._geometry import Coefficients
 from ...constraints._numerics.precision import widest_dtype, working_dtype
-from ...constraints.retraction import Clamp, has_tensor_bounds, is_entrywise
+from ...constraints.retraction import Clamp, has_cap, has_tensor_bounds, is_entrywise
 from ..gradients import adjusted, decoupled_decay, needs_adjusting, real
 from ..ranks import Ranks
 from ..ranks.shards import is_sharded, local, own_part
@@ -157,9 +157,7 @@ def _kind(span: Span, group: Group) -> type[Block]:
 
 def _is_costly(param: Tensor, group: Group) -> bool:
     """Whether its step multiplies matrices, and so costs more than sending the result."""
-    constraint = group["constraint"]
-    in_spectral_ball = constraint is not None and constraint._cap_radius(param.shape) is not None
-    return in_spectral_ball or geometry_of(param, group).costly
+    return has_cap(group["constraint"]) or geometry_of(param, group).costly
 
 
 def _can_fuse(param: Tensor, group: Group) -> bool:

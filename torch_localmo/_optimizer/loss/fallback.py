@@ -8,8 +8,8 @@ from ..rates import at_fixed_rates
 from ..state import Group
 from .hooks import is_last_microbatch, is_private
 
-# Where a `RateConstraint` keeps its multipliers, which move the objective on purpose.
-_RATE_CONSTRAINT = "rate_constraint"
+# Where a `RateConstraint` and a `Budget` keep their multipliers, which move the objective on purpose.
+_PRICES = ("rate_constraint", "budgets")
 _HOW_TO_PASS = (
     "Call optimizer.step(loss=loss), or step(closure), or record_loss(loss) for each microbatch after "
     "zero_grad(). With a GradScaler, call scaler.step(optimizer, loss=loss). Lightning and Hugging Face's "
@@ -65,7 +65,7 @@ def doubts_loss(groups: Sequence[Group], run: Run) -> bool:
 
 def may_move(groups: Sequence[Group]) -> bool:
     """Whether the objective is meant to move."""
-    return _RATE_CONSTRAINT in groups[0]
+    return any(key in groups[0] for key in _PRICES)
 
 
 def fall_back(groups: Sequence[Group], run: Run, cause: Fallback, advice: str = "") -> None:

@@ -16,10 +16,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..base import Constraint
-from ..retraction import Retraction
-from .precision import HALF_DTYPES, full_precision_products, widest_dtype
-from .products import as_matrices, frobenius, gram_rounding, symmetric_product, wide
+from .precision import widest_dtype
+from .products import frobenius, gram_rounding, symmetric_product, wide
 
 # With k singular values at the top, j squarings overstate the norm by about ln(k) / 2^(j+2). So that this
 # stays below the step's own size, 2^j is this many times the radius over the step.
@@ -30,8 +28,6 @@ _LEAST_SQUARINGS, _MOST_SQUARINGS = 5, 20
 _SMALL_SIDE, _USUAL_SQUARINGS, _SAVED_SQUARINGS = 64, 8, 4
 # Rounding errors have an even spectrum, whose norm a few squarings bound within a fifth.
 _ROUNDING_SQUARINGS = 3
-# The room left for rounding to 16 bits, in units of that type's epsilon. Typical errors take 0.5.
-_ROUNDING_ROOM = 0.65
 
 
 class _Powers(NamedTuple):
@@ -41,42 +37,13 @@ class _Powers(NamedTuple):
     log_bounds: Tensor  # Each bounds the largest singular value, more tightly than the last.
 
 
-class Cap(Retraction):
-    """Keeps a stack's matrices in a spectral ball. It is not the nearest point, but close to it."""
+def cap_singular_values(stack: Tensor, radius: float, reach: float) -> Tensor:
+    """Bring each matrix of a stack inside the ball, in place. One that is well inside stays as it is.
 
-    def __init__(self, ball: Constraint, dtype: torch.dtype) -> None:
-        super().__init__(dtype)
-        self._ball = ball
-        self._room = _ROUNDING_ROOM * torch.finfo(dtype).eps if dtype in HALF_DTYPES else 0.0
-
-    def retract(self, point: Tensor, start: Tensor, reach: float = math.inf) -> None:
-        matrices, radius = self._matrices(point)
-        with full_precision_products():
-            cap_singular_values(matrices, radius * (1 - self._room), reach)
-
-    def stored(self, point: Tensor) -> Tensor:
-        if self.dtype not in HALF_DTYPES:
-            return point
-        matrices, radius = self._matrices(point)
-        kind = torch.finfo(self.dtype)
-        with full_precision_products():
-            error = norm_bound(matrices.to(self.dtype) - matrices, _ROUNDING_SQUARINGS)
-        # If the errors line up and need more room, shrink by as much as any rounding could add.
-        underflow = kind.eps * kind.tiny * matrices[0].numel() ** 0.5
-        safe = max(0.0, radius - underflow) / (radius + kind.eps * frobenius(matrices)).clamp(min=kind.tiny)
-        return (matrices * torch.where(error <= self._room * radius, 1.0, safe)).view_as(point)
-
-    def _matrices(self, stack: Tensor) -> tuple[Tensor, float]:
-        radius = self._ball._cap_radius(stack.shape[1:])
-        assert radius is not None
-        return as_matrices(stack, self._ball._batch_dims()), radius
-
-
-def cap_singular_values(stack: Tensor, radius: float, reach: float) -> None:
-    """Bring each matrix of a stack inside the ball, in place. One that is well inside stays as it is."""
+    Returns bounds on the new norms, in units of the radius.
+    """
     if radius == 0:
-        stack.zero_()
-        return
+        return stack.zero_().new_zeros(len(stack))
     is_small = min(stack.shape[1:]) <= _SMALL_SIDE
     y = wide(stack).to(widest_dtype(stack.device) if is_small else stack.dtype)
     wanted = math.ceil(math.log2(max(1.0, _RESOLUTION * radius / max(reach, 1e-30 * radius))))
@@ -94,11 +61,12 @@ def cap_singular_values(stack: Tensor, radius: float, reach: float) -> None:
     power *= torch.where(j < 0, 0.0, shrink * weight)
     scale = torch.where(j < 0, torch.exp(math.log(radius) - log_s), 1.0)
     torch.mul(torch.baddbmm(y, power, y, alpha=-1), scale, out=wide(stack))
+    return (log_s - math.log(radius)).clamp(max=0).exp().to(stack.dtype)
 
 
-def norm_bound(stack: Tensor, squarings: int) -> Tensor:
+def norm_bound(stack: Tensor) -> Tensor:
     """An upper bound on each matrix's largest singular value."""
-    return _powers(wide(stack), squarings).log_bounds[-1].exp()
+    return _powers(wide(stack), _ROUNDING_SQUARINGS).log_bounds[-1].exp()
 
 
 def _powers(y: Tensor, squarings: int) -> _Powers:

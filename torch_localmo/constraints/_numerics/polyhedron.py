@@ -8,17 +8,13 @@ is small, so it runs in NumPy, whose calls are cheaper than torch's.
 import bisect
 import functools
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import numpy.typing as npt
-import torch
 
-from ..base import Constraint, EmptySetError
-from ..box import Box
-from ..slab import Slab
+from .errors import EmptySetError
 
 Array: TypeAlias = npt.NDArray[np.float64]
 Mask: TypeAlias = npt.NDArray[np.bool_]
@@ -44,21 +40,6 @@ class Polyhedron:
     high: Array
     floor: Array
     ceiling: Array
-
-    @classmethod
-    def of(cls, sets: Sequence[Constraint], shape: torch.Size) -> "Polyhedron | None":
-        """The intersection of `sets` over flattened tensors, or None unless all are boxes and slabs."""
-        slabs = [s for s in sets if isinstance(s, Slab) and type(s).project is Slab.project]
-        boxes = [s for s in sets if isinstance(s, Box) and s._entrywise]
-        if len(slabs) + len(boxes) < len(sets):
-            return None
-        floor, ceiling = np.full(shape, -math.inf), np.full(shape, math.inf)
-        for box in boxes:
-            floor, ceiling = np.maximum(floor, np.asarray(box.low)), np.minimum(ceiling, np.asarray(box.high))
-        normals = np.array([slab.normal.numpy().ravel() for slab in slabs]).reshape(-1, floor.size)
-        lengths = np.linalg.norm(normals, axis=1)
-        low, high = np.array([(slab.low, slab.high) for slab in slabs]).reshape(-1, 2).T / lengths
-        return cls(normals / lengths[:, None], low, high, floor.ravel(), ceiling.ravel())
 
     def project(self, x: Array) -> Array | None:
         """The nearest point, or None if rounding keeps the iteration from ending."""

@@ -3,19 +3,22 @@
 import math
 import warnings
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
 
 import torch
 from torch import Tensor
 
-from ..base import Constraint, EmptySetError
+from .errors import EmptySetError
+
+Projection: TypeAlias = Callable[[Tensor], Tensor]
 
 _MAX_ITERATIONS = 5000
 _REBALANCE_EVERY = 40
 _MEMORY = 10
 
 
-def project_by_splitting(x: Tensor, sets: Sequence[Constraint], tolerance: float) -> Tensor:
+def project_by_splitting(x: Tensor, sets: Sequence[Projection], tolerance: float) -> Tensor:
     """Minimise `|z - x|²` over the intersection by Douglas–Rachford splitting, to a relative `tolerance`.
 
     Dykstra's method needs a number of sweeps proportional to the distance of `x`, and the oracles
@@ -29,12 +32,12 @@ def project_by_splitting(x: Tensor, sets: Sequence[Constraint], tolerance: float
     hopeless = 1e15 * penalty
 
     def consensus(anchors: Tensor) -> Tensor:
-        return first.project((x + penalty * anchors.sum(0)) / (1 + penalty * len(others)))
+        return first((x + penalty * anchors.sum(0)) / (1 + penalty * len(others)))
 
     anchors, mixer = z.expand(len(others), *z.shape), _AndersonMixer()
     for iteration in range(1, _MAX_ITERATIONS + 1):
         z = consensus(anchors)
-        copies = torch.stack([member.project(2 * z - a) for member, a in zip(others, anchors, strict=True)])
+        copies = torch.stack([member(2 * z - a) for member, a in zip(others, anchors, strict=True)])
         disagreement = float((copies - z).norm())
         if not disagreement > tolerance * size or penalty > hopeless:
             break
@@ -50,7 +53,7 @@ def project_by_splitting(x: Tensor, sets: Sequence[Constraint], tolerance: float
     if disagreement > 1e-4 * size:
         raise EmptySetError
     if disagreement > 1e-8 * size:
-        warnings.warn(f"The sets of {list(sets)} barely meet, so the projection is inexact.", stacklevel=2)
+        warnings.warn("The sets of an intersection barely meet, so the projection is inexact.", stacklevel=2)
     return _sweep(z, sets)
 
 
@@ -76,7 +79,7 @@ class _AndersonMixer:
         return image - (weights @ images).view(image.shape)
 
 
-def _sweep(x: Tensor, sets: Sequence[Constraint]) -> Tensor:
+def _sweep(x: Tensor, sets: Sequence[Projection]) -> Tensor:
     for member in sets:
-        x = member.project(x)
+        x = member(x)
     return x

@@ -1,0 +1,5 @@
+"""What a projection raises."""
+
+
+class EmptySetError(ValueError):
+    """A projection found that its set holds no point."""
