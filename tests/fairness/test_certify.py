@@ -95,11 +95,13 @@ def test_nothing_is_claimed_of_a_rate_with_no_rows():
     assert list(found.rows_needed) == ["group c with label 1"]
 
 
+@pytest.mark.filterwarnings("ignore:The model predicts one class")
 def test_selecting_nobody_and_exact_parity_are_never_certified():
     assert not certify(constraint("disparate_impact", 0.5), {"a": (0, 1000), "b": (0, 1000)})
     assert "No number of rows" in str(certify(constraint(bound=0), {"a": (5, 10), "b": (5, 10)}))
 
 
+@pytest.mark.filterwarnings("ignore:The model predicts one class")
 def test_the_model_runs_in_evaluation_mode_and_keeps_its_own():
     model, groups = nn.Dropout(0.9), ["a", "b"] * 100
     assert constraint().certify(model, torch.ones(200), groups).gap == 0

@@ -12,6 +12,7 @@ UPWARDS = [
     "_geometry",
     "_method",
     "_optimizer",
+    "_budget",
     "_model",
     "fairness",
     "_training",

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ._bisection import first_true
-from ._limits import gap_limit
-from ._rates import Rates
+from ._limits import Limit, gap_limit, rate_limit
+from ._rates import ABSOLUTE, FLOORS, Rates
 from ._rows import Floats, Integers, Mask
 
 _MOST_ROWS = 1e8  # A bound that needs more rows for each group is as good as one of exact parity.
@@ -19,11 +19,14 @@ class Certificate:
 
     Attributes:
         certified: Whether the bound holds on the rows' population, with the stated confidence.
-        gap: The gap on the given rows or, for "disparate_impact", the ratio. NaN if they have none.
-        limit: The gap on the population is at most this, or the ratio at least this, with that confidence.
-        groups: The two groups that set `limit`. The first is the one whose rate may be higher.
-        rows_needed: The groups that have too few rows, and about how many each needs, if the model's gap
-            is at most half of the bound. Empty if the bound is certified.
+        gap: On the given rows: the gap, the ratio for "disparate_impact", or the worst group's recall or
+            false positive rate. NaN if they have none.
+        limit: On the population, that number is no worse than this, with that confidence.
+        groups: The two groups that set `limit`, of which the first may have the higher rate. For a bound on
+            each group's own rate, both are the worst group.
+        rows_needed: The groups that have too few rows, and about how many each needs, if the model uses
+            at most half of the room that the bound leaves. Empty if the bound is certified.
+        objection: Why nothing is claimed, if the model gives every row one class. Otherwise it is empty.
 
     Example:
         >>> found = Certificate(True, "demographic_parity", 0.05, 0.95, 0.02, 0.04, ("a", "b"), {})
@@ -39,33 +42,40 @@ class Certificate:
     limit: float
     groups: tuple[str, str]
     rows_needed: dict[str, int]
+    objection: str = ""
 
     def __bool__(self) -> bool:
         return self.certified
 
     def __str__(self) -> str:
-        is_ratio = self.criterion == "disparate_impact"
-        measure = f"{self.criterion.replace('_', ' ')} {'ratio' if is_ratio else 'gap'}"
+        if self.objection:
+            return f"Not certified: {self.objection}"
+        is_floor = self.criterion in FLOORS
+        measure = f"{self.criterion.replace('_', ' ')} {'ratio' if is_floor else 'gap'}"
+        where = f"between {self.groups[0]} and {self.groups[1]}"
+        if self.criterion in ABSOLUTE:
+            measure = f"{'lowest' if is_floor else 'highest'} {ABSOLUTE[self.criterion]}"
+            where = f"in {self.groups[0]}"
         level = f"{100 * self.confidence:g}% confidence"
-        # Rounded away from parity, so that the printed claim is true as well.
-        limit = (math.floor if is_ratio else math.ceil)(self.limit * 1e4) / 1e4
+        # Rounded away from the ideal, so that the printed claim is true as well.
+        limit = (math.floor if is_floor else math.ceil)(self.limit * 1e4) / 1e4
         if self.certified:
             claim = (
-                f"Certified: with {level}, the {measure} on new rows is at {'least' if is_ratio else 'most'}"
+                f"Certified: with {level}, the {measure} on new rows is at {'least' if is_floor else 'most'}"
             )
             if self.limit == self.bound:
                 return f"{claim} {self.bound:g}."
             return f"{claim} {limit:g}, within the bound of {self.bound:g}."
         needs = [f"{name} needs about {rows:,}" for name, rows in self.rows_needed.items()]
         advice = "Train under a tighter bound than the one that you certify."
-        if self.bound == is_ratio:
-            advice = "No number of rows can show exact parity."
+        if self.bound == is_floor:
+            advice = f"No number of rows can show {'that' if self.criterion in ABSOLUTE else 'exact parity'}."
         elif needs:
             others = f", and {len(needs) - 5} more groups are short" if len(needs) > 5 else ""
             advice = f"There are too few rows: {', '.join(needs[:5])}{others}."
         return (
             f"Not certified: at {level}, the {measure} on new rows could be as "
-            f"{'low' if is_ratio else 'high'} as {limit:g}, between {self.groups[0]} and {self.groups[1]}, "
+            f"{'low' if is_floor else 'high'} as {limit:g}, {where}, "
             f"and the bound is {self.bound:g}. {advice}"
         )
 
@@ -78,23 +88,22 @@ def certify(rates: Rates, strata: Integers, selected: Mask, confidence: float) -
     for family in rates.comparisons():
         names = [name for name, _ in family]
         chosen, sizes = (np.array([count[cell].sum() for _, cell in family], float) for count in counts)
-        limit = gap_limit(chosen, sizes, rates.is_ratio, confidence)
+        limit = _limit(rates, chosen, sizes, confidence)
         limits.append((limit.value, (names[limit.higher], names[limit.lower])))
-        if len(measured := chosen[sizes > 0] / sizes[sizes > 0]) >= 2 and (
-            measured.any() or not rates.is_ratio
-        ):
-            gaps.append(measured.min() / measured.max() if rates.is_ratio else np.ptp(measured))
-        if not _allows(rates, limit.value) and (rows := _rows_needed(rates, chosen, sizes, confidence)):
+        measured = chosen[sizes > 0] / sizes[sizes > 0]
+        if len(measured) >= rates.fewest_cells:
+            gaps.append(rates.gap(measured) if rates.is_floor or rates.is_absolute else np.ptp(measured))
+        if not rates.allows(limit.value) and (rows := _rows_needed(rates, chosen, sizes, confidence)):
             needed |= {names[cell]: rows for cell in np.argsort(sizes, kind="stable") if sizes[cell] < rows}
-    value, groups = max(limits)  # The p% rule has one family.
+    value, groups = max(limits)  # A floor has one family.
     gap = float(max(gaps, default=math.nan))
     return Certificate(
-        _allows(rates, value), rates.criterion, rates.bound, confidence, gap, value, groups, needed
+        rates.allows(value), rates.criterion, rates.bound, confidence, gap, value, groups, needed
     )
 
 
-def _allows(rates: Rates, gap: float) -> bool:
-    return gap >= rates.bound if rates.is_ratio else gap <= rates.bound
+def _limit(rates: Rates, selected: Floats, sizes: Floats, confidence: float) -> Limit:
+    return (rate_limit if rates.is_absolute else gap_limit)(selected, sizes, rates.is_floor, confidence)
 
 
 def _rows_needed(rates: Rates, selected: Floats, sizes: Floats, confidence: float) -> int:
@@ -105,12 +114,12 @@ def _rows_needed(rates: Rates, selected: Floats, sizes: Floats, confidence: floa
     pooled = (selected.sum() + 1) / (sizes.sum() + 2)
     measured = (selected + pooled) / (sizes + 1)  # An empty cell takes the pooled rate.
     half = rates.tightened(0.5)
-    top = (2 * pooled + half.width) / (1 + half.ratio)
-    supposed = measured.clip(half.bottom(top), top)
+    top = half.fixed_top if rates.is_absolute else (2 * pooled + half.width) / (1 + half.ratio)
+    supposed = measured.clip(half.bottom(np.asarray(top)), top)
 
     def suffices(log_rows: float) -> bool:
         grown = np.maximum(sizes, math.exp(log_rows))
-        return _allows(rates, gap_limit(supposed * grown, grown, rates.is_ratio, confidence).value)
+        return rates.allows(_limit(rates, supposed * grown, grown, confidence).value)
 
     if not suffices(most := math.log(_MOST_ROWS)) or (sizes.all() and suffices(0.0)):
         return 0

@@ -1,44 +1,56 @@
 """A bound on the rates of a classifier's decisions, for an ordinary training loop."""
 
-import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._optimizer.ranks import Ranks
+from .._budget.host import is_under_opacus, stepping_optimizer, sum_over_ranks
+from .._budget.newton import BoundNotMetError
+from .._budget.weights import Weights
+from .._warnings import warn
 from ..constraints.arguments import as_number
 from ._certificate import Certificate, certify
-from ._enforcement import BoundNotMetError, approach_bound, meet_bound
+from ._enforcement import approach_bound, meet_bound
 from ._network import Network, evaluating
 from ._new_rows import allowing_for_chance, memory_shifts
+from ._outputs import PASS_LOGITS, as_logits, one_class, refuse_probabilities, says_nothing, suspicion
 from ._prices import update_prices
 from ._rates import Rates
-from ._rows import Column, Floats, Mask, as_labels, as_logits, as_sampling_weights
+from ._rows import Column, Floats, Mask, as_labels, as_sampling_weights, count_rows
 from ._sampling import Draws, emphasis, importance
 from ._state import State, Store
 
 # Changing more than this share of the decisions in `enforce` earns a warning.
 _MANY = 0.1
+# A real model's first logits may all be positive. After this many steps in a row, that earns a warning.
+_STEPS_OF_ONE_SIGN = 100
+_NO_DECISION = "Some logits are NaN, so the model makes no decision there. Check the inputs."
+_NOT_PRIVATE = (
+    "RateConstraint voids the privacy guarantee of Opacus: its multipliers and enforce read exact counts of "
+    "the training rows, with no noise added. The weights and the optimizer's state are not private."
+)
 
 
 class RateConstraint:
-    """Keeps the groups' rates of positive decisions close. A decision is positive if its logit is.
+    """Keeps the groups' rates of positive decisions within a bound. A decision is positive if its logit is.
 
     Add `penalty` to each batch's loss, call `enforce` after training, and `certify` on other rows. The
     constraint's state lives in the optimizer, and is saved and loaded with the optimizer's `state_dict`.
 
     Args:
         optimizer: A `LocalLMO` or any other optimizer. The multipliers move after each of its steps.
-        criterion: "demographic_parity", "equal_opportunity", "equalized_odds" or "disparate_impact".
-        bound: The largest difference between two groups' rates or, for "disparate_impact", the
-            smallest ratio.
+        criterion: "demographic_parity", "equal_opportunity", "equalized_odds" or "disparate_impact", which
+            compare groups. Or "min_recall" or "max_false_positive_rate", which bound each group's own rate.
+        bound: The largest difference between two groups' rates; for "disparate_impact", the smallest
+            ratio; for the last two criteria, the least recall or the largest false positive rate.
         groups: The group of each training row, or a column for each attribute to form their
-            intersections. Under DDP, every rank passes all rows.
-        labels: 0 or 1 for each training row. Equal opportunity and equalized odds need them, and so does
-            a sampler that draws by label.
+            intersections. Under DDP, every rank passes all rows. The last two criteria also take None.
+        labels: 0 or 1 for each training row. Only demographic parity and disparate impact can do without
+            them, unless a sampler draws by label.
 
     Example:
         >>> import torch
@@ -62,16 +74,14 @@ class RateConstraint:
         optimizer: torch.optim.Optimizer,
         criterion: str,
         bound: float,
-        groups: Column,
+        groups: Column | None = None,
         labels: Column | None = None,
     ) -> None:
-        if not isinstance(optimizer, torch.optim.Optimizer):
-            raise TypeError(f"The first argument is the optimizer; got {type(optimizer).__name__}.")
-        # Accelerate and Lightning wrap the optimizer that steps.
-        self._optimizer = getattr(optimizer, "optimizer", optimizer)
+        self._optimizer = stepping_optimizer(optimizer)
         self._rates = Rates(criterion, bound, groups, labels)
         # Since the last step, by stratum: the rows drawn, their mass, and the mass of those selected.
         self._counts = np.zeros((3, len(self._rates.stratum_sizes)))
+        self._steps_of_one_sign, self._saw_negative = 0, False
         self._store = Store(self._optimizer, self._rates)
         self._optimizer.register_step_post_hook(self._after_step)
 
@@ -79,7 +89,7 @@ class RateConstraint:
     def penalty(
         self,
         logits: Tensor,
-        groups: Column,
+        groups: Column | None = None,
         labels: Column | None = None,
         *,
         sampling_weights: Column | None = None,
@@ -102,10 +112,12 @@ class RateConstraint:
         """
         strata = self._rates.strata_of(groups, labels)
         rows = len(strata)
-        logits = as_logits(logits, rows)
+        output, logits = logits, as_logits(logits, rows)
+        refuse_probabilities(output)
         mass = np.ones(rows) if sampling_weights is None else 1 / as_sampling_weights(sampling_weights, rows)
         if logits.requires_grad and torch.is_grad_enabled():
             values = logits.detach().cpu().numpy()
+            self._saw_negative |= bool((values < 0).any())
             finite = np.isfinite(values)
             for count, amounts in zip(self._counts, (1.0, mass, mass * (values > 0)), strict=True):
                 count += np.bincount(strata, finite * amounts, len(count))
@@ -126,13 +138,19 @@ class RateConstraint:
             >>> fairness.gap(torch.tensor([2.0, -1.0, 3.0]))
             0.5
         """
-        selected = as_logits(logits, len(self._rates.cells)) > 0
-        return self._rates.gap(self._rates.measure(selected.cpu().numpy()))
+        values = as_logits(logits, len(self._rates.cells)).detach().cpu().double().numpy()
+        refuse_probabilities(logits)
+        if np.isnan(values).any():
+            raise ValueError(_NO_DECISION)
+        # A rare label's model starts by selecting nobody, so only `enforce` and `certify` warn of that.
+        if says_nothing(values) and (hint := suspicion(values)):
+            warn(f"These outputs give {one_class(values, None)}, so the gap says little.{hint}")
+        return self._rates.gap(self._rates.measure(values > 0))
 
     def enforce(
         self,
         model: Callable[[Any], Tensor],
-        inputs: Tensor,
+        inputs: Column,
         *,
         held_out: Column | None = None,
         batch_size: int = 4096,
@@ -140,10 +158,11 @@ class RateConstraint:
         """Move the trained weights, within their sets, until the training rows meet the bound.
 
         Returns the gap. Under DDP it exchanges nothing: call it on the rank that saves, or on all.
+        It calls `optimizer.eval()` first, so that it acts on the average of an optimizer that keeps one.
 
         Args:
             model: Maps a batch of `inputs` to logits. A module runs in evaluation mode.
-            inputs: All training rows, in the order of `groups`.
+            inputs: All training rows, in the order of `groups`: a tensor, an array or a DataFrame of numbers.
             held_out: True for each of those rows that you kept out of every batch: a random tenth will do.
                 They show how much the model has memorised, and `enforce` then also aims for a gap on new
                 rows that is `bound` on average.
@@ -162,40 +181,37 @@ class RateConstraint:
             True
         """
         rates = self._rates
-        if not isinstance(inputs, Tensor) or len(inputs) != len(rates.cells):
-            raise ValueError(
-                f"inputs must be a tensor of all {len(rates.cells):,} training rows, in the order of groups. "
-                "For other data, pass torch.arange(rows) and a function from row numbers to logits."
-            )
-        unseen = None if held_out is None else as_labels(held_out, len(inputs), "held_out flags") == 1
+        _check_rows(inputs, rows := len(rates.cells), f"all {rows:,} training rows, in the order of groups")
+        unseen = None if held_out is None else as_labels(held_out, rows, "held_out flags") == 1
         if unseen is not None and (unseen.all() or not unseen.any()):
             raise ValueError("held_out must be true for some training rows and false for the others.")
-        network = Network(model, inputs, self._optimizer.param_groups, batch_size)
-        start, after = network.weights(), None
-        with evaluating(model):
+        if is_under_opacus(self._optimizer):
+            warn(_NOT_PRIVATE)
+        weights = Weights(self._optimizer)
+        with evaluating(model), weights.finishing():
+            network = Network(model, inputs, weights, batch_size)
             before = network.logits()
             if not np.isfinite(before).all():
                 raise BoundNotMetError("The model's logits are not finite, so it meets no bound.")
-            try:
-                aimed = before if unseen is None else self._aim_at_new_rows(network, before, unseen)
-                after = meet_bound(network, rates, aimed, emphasis(self._store.read().draws, rates))
-            finally:
-                if after is None:
-                    network.move_to(start, project=False)
-        if after is None:
-            raise BoundNotMetError(
-                f"Found no weights in their sets that meet the {rates.criterion} bound of {rates.bound:g} on "
-                f"the training rows; the model stays at {rates.gap(rates.measure(before > 0)):.4g}. "
-                f"{self._advice()}"
-            )
+            if says_nothing(before):
+                network.refuse_probabilities()
+            aimed = before if unseen is None else self._aim_at_new_rows(network, before, unseen)
+            after = meet_bound(network, rates, aimed, emphasis(self._store.read().draws, rates))
+            if after is None:
+                hint = suspicion(before) if says_nothing(before) else ""
+                raise BoundNotMetError(
+                    f"Found no weights in their sets that meet the {rates.criterion} bound of "
+                    f"{rates.bound:g} on the training rows; the model stays at "
+                    f"{rates.gap(rates.measure(before > 0)):.4g}. {self._advice()}{hint}"
+                )
         self._warn_of_cost(before, after)
         return rates.gap(rates.measure(after > 0))
 
     def certify(
         self,
         model: Callable[[Any], Tensor],
-        inputs: Tensor,
-        groups: Column,
+        inputs: Column,
+        groups: Column | None = None,
         labels: Column | None = None,
         *,
         confidence: float = 0.95,
@@ -206,11 +222,11 @@ class RateConstraint:
 
         A model that breaks the bound on the rows' population is certified with a probability of at most
         `1 - confidence`. That needs rows which are drawn independently, and which had no part in training,
-        in `enforce` or in choosing the model.
+        in `enforce` or in choosing the model. A model that gives every row one class is not certified.
 
         Args:
             model: Maps a batch of `inputs` to logits. A module runs in evaluation mode.
-            inputs: The new rows. `groups` and `labels` are theirs.
+            inputs: The new rows, as a tensor, an array or a DataFrame. `groups` and `labels` are theirs.
             confidence: At least 0.5 and below 1.
             bound: Another bound to test. A model that was trained to a bound rarely passes that same one.
             batch_size: The most rows in one call of `model`.
@@ -228,37 +244,42 @@ class RateConstraint:
             raise ValueError(f"confidence must be at least 0.5 and below 1, such as 0.95; got {confidence}.")
         rates = self._rates if bound is None else self._rates.with_bound(bound)
         strata = rates.strata_of(groups, labels)
-        if not isinstance(inputs, Tensor) or len(inputs) != len(strata):
-            raise ValueError(
-                f"inputs must be a tensor of {len(strata):,} rows, one for each row of groups. "
-                "For other data, pass torch.arange(rows) and a function from row numbers to logits."
-            )
+        _check_rows(inputs, len(strata), f"{len(strata):,} rows, one for each row of groups")
         with evaluating(model):
-            logits = Network(model, inputs, self._optimizer.param_groups, batch_size).logits()
-        if np.isnan(logits).any():
-            raise ValueError("Some logits are NaN, so the model makes no decision there. Check the inputs.")
-        return certify(rates, strata, logits > 0, float(confidence))
+            network = Network(model, inputs, Weights(self._optimizer), batch_size)
+            logits = network.logits()
+            if np.isnan(logits).any():
+                raise ValueError(_NO_DECISION)
+            if is_void := says_nothing(logits):
+                network.refuse_probabilities()
+        found = certify(rates, strata, logits > 0, float(confidence))
+        if (alike := one_class(logits, rates.labels)) is None:
+            return found
+        objection = f"model predicts {alike}, so its rates say little.{suspicion(logits)}"
+        warn(f"The {objection}")
+        if not is_void:
+            return found
+        worst = 0.0 if rates.is_floor else 1.0
+        return replace(found, certified=False, limit=worst, rows_needed={}, objection=f"the {objection}")
 
     def _aim_at_new_rows(self, network: Network, logits: Floats, held_out: Mask) -> Floats:
         rates, (prices, draws) = self._rates, self._store.read()
         mean_prices = np.append(prices.paid / max(1, draws.drawn.sum()), 0.0)[rates.cells]
         weights = emphasis(draws, rates)
         shifts = memory_shifts(rates, logits, held_out, mean_prices, weights)
-        aim = allowing_for_chance(rates, logits + shifts > 0)
+        # Chance widens a difference on average, but leaves a single rate's mean where it is.
+        aim = rates if rates.is_absolute else allowing_for_chance(rates, logits + shifts > 0)
         return approach_bound(network, aim, logits, weights, shifts)
 
     def _warn_of_cost(self, before: Floats, after: Floats) -> None:
-        selected, changed = (after > 0).mean(), ((before > 0) != (after > 0)).mean()
-        positives = 0.0 if self._rates.labels is None else self._rates.labels.mean()
-        if selected in (0, 1):
-            cost = f"only by predicting one class, {selected:.0f}, for every training row"
-        elif min(selected, 1 - selected) < min(positives, 1 - positives) / 10:
-            cost = f"only by predicting one class, {selected:.0f}, for nearly every training row"
-        elif changed > _MANY:
-            cost = f"only after changing {changed:.0%} of its decisions"
-        else:
-            return
-        warnings.warn(f"The model meets the bound {cost}. {self._advice()}", stacklevel=3)
+        if alike := one_class(after, self._rates.labels, "training row"):
+            hint = suspicion(before) if one_class(before, self._rates.labels) else ""
+            warn(f"The model meets the bound only by predicting {alike}. {self._advice()}{hint}")
+        elif (changed := ((before > 0) != (after > 0)).mean()) > _MANY:
+            warn(
+                f"The model meets the bound only after changing {changed:.0%} of its decisions. "
+                f"{self._advice()}"
+            )
 
     def _advice(self) -> str:
         rates = self._rates
@@ -271,9 +292,9 @@ class RateConstraint:
         return "Loosen the bound, enlarge the sets, or train for longer."
 
     def _after_step(self, *_: object) -> None:
-        ranks = getattr(self._optimizer, "_ranks", Ranks())
-        device = self._optimizer.param_groups[0]["params"][0].device
-        drawn, mass, selected = np.reshape(ranks.sum(self._counts.ravel().tolist(), device), (3, -1))
+        if self._counts.any():
+            self._warn_of_misuse()
+        drawn, mass, selected = sum_over_ranks(self._optimizer, self._counts)
         self._counts.fill(0)
         if not drawn.any():
             return
@@ -282,3 +303,22 @@ class RateConstraint:
         factors = importance(draws, rates)
         selected, seen = (rates.count(rates.cell_of, factors * amounts) for amounts in (selected, mass))
         self._store.write(State(update_prices(prices, rates, selected, seen, drawn.sum()), draws))
+
+    def _warn_of_misuse(self) -> None:
+        if is_under_opacus(self._optimizer):
+            warn(_NOT_PRIVATE)
+        self._steps_of_one_sign = 0 if self._saw_negative else self._steps_of_one_sign + 1
+        self._saw_negative = False
+        if self._steps_of_one_sign == _STEPS_OF_ONE_SIGN:
+            warn(
+                f"No output has been below zero for {_STEPS_OF_ONE_SIGN} steps, as if the outputs were "
+                f"probabilities or a regression's, and not logits. {PASS_LOGITS}"
+            )
+
+
+def _check_rows(inputs: Column, rows: int, which: str) -> None:
+    if count_rows(inputs) != rows:
+        raise ValueError(
+            f"inputs must be an array, a DataFrame or a tensor of {which}. "
+            "For other data, pass torch.arange(rows) and a function from row numbers to logits."
+        )

@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._budget.newton import newton_step
 from ._bisection import first_true
 from ._network import Network
 from ._rates import Rates
@@ -25,26 +26,6 @@ _MARGIN = 1e-4
 _CHEAP = 0.01
 _STEPS = 60
 _MOST_NEIGHBOURS = 256
-_DAMPING = 1e-3
-
-
-class BoundNotMetError(RuntimeError):
-    """No weights were found that meet the bound on the training rows and lie in their sets.
-
-    Example:
-        >>> import torch
-        >>> from torch_localmo import Box, LocalLMO
-        >>> from torch_localmo.fairness import RateConstraint
-        >>> model = torch.nn.Linear(1, 1, bias=False)
-        >>> _ = torch.nn.init.ones_(model.weight)
-        >>> optimizer = LocalLMO(model.parameters(), constraint=Box(1, 2))
-        >>> fairness = RateConstraint(optimizer, "demographic_parity", 0.1, ["a", "b"])
-        >>> try:
-        ...     fairness.enforce(model, torch.tensor([[-1.0], [1.0]]))
-        ... except BoundNotMetError:
-        ...     print("out of reach")
-        out of reach
-    """
 
 
 class _Demand(NamedTuple):
@@ -87,21 +68,21 @@ def _cheapest_move(
         return logits
     # The accuracy gained by selecting each row. Without labels, the model's own belief stands in.
     gains = emphasis * (np.tanh(logits / 2) if rates.labels is None else 2.0 * rates.labels - 1)
-    start, mobility = network.weights(), network.mobility()
+    start, mobility = network.weights.read(), network.mobility()
     best, weights, least = None, start, math.inf
     try:
         for tops in _attempts(rates, logits + shifts, upwards=gains.sum() > 0):
-            network.move_to(start, project=False)
+            network.weights.move_to(start, project=False)
             if (found := _descend(network, rates, logits, tops, mobility, shifts)) is None:
                 continue
             if _rarer_share(found) < least_share:
                 break  # The later windows are closer still to one class.
             if (cost := np.mean(gains * (logits + shifts > 0) - gains * (found + shifts > 0))) < least:
-                best, weights, least = found, network.weights(), float(cost)
+                best, weights, least = found, network.weights.read(), float(cost)
             if least < _CHEAP:
                 break
     finally:
-        network.move_to(weights, project=False)
+        network.weights.move_to(weights, project=False)
     return best
 
 
@@ -116,6 +97,9 @@ def _holds(rates: Rates, logits: Floats) -> bool:
 
 def _attempts(rates: Rates, logits: Floats, upwards: bool) -> Iterator[list[Floats]]:
     """The windows open to each family: all of them, then ones ever closer to the commoner label."""
+    if rates.is_absolute:
+        yield [np.array([rates.fixed_top])]
+        return
     tops = [attainable_tops(rates, family) for family in rates.families]
     yield tops
     selected = rates.measure(logits > 0) * rates.sizes
@@ -158,7 +142,7 @@ def _descend(
         if not demands:
             return None
         # Short steps keep the linearisation true. They lengthen, so that confident rows are reached too.
-        start, before = network.weights(), logits
+        start, before = network.weights.read(), logits
         _newton_step(network, demands, mobility, longest=0.5 * 1.1**step)
         logits = network.logits()
         if not np.isfinite(logits).all():
@@ -172,14 +156,14 @@ def _shorten(
     network: Network, rates: Rates, start: Tensor, before: Floats, after: Floats, shifts: Floats | float
 ) -> Floats:
     """Take back the part of the last step that went past the bound, since it only costs accuracy."""
-    end = network.weights()
+    end = network.weights.read()
     share = first_true(lambda share: _holds(rates, before + share * (after - before) + shifts), 0.0, 1.0, 6)
     # The logits are only roughly linear along the step, so a longer share may be needed.
     for tried in np.linspace(share, 1, 4)[:-1] if share < 1 else ():
-        network.move_to(start.lerp(end, float(tried)))
+        network.weights.move_to(start.lerp(end, float(tried)))
         if _holds(rates, (logits := network.logits()) + shifts):
             return logits
-    network.move_to(end, project=False)
+    network.weights.move_to(end, project=False)
     return after
 
 
@@ -200,36 +184,5 @@ def _demands(rows: Integers, logits: Floats, fewest: int, most: int, caution: fl
 
 def _newton_step(network: Network, demands: Sequence[_Demand], mobility: Tensor, longest: float) -> None:
     jacobian = torch.stack([demand.sign * network.gradient(demand.rows) for demand in demands])
-    moves = jacobian * mobility
-    gram = (jacobian @ moves.T).cpu().double().numpy()
-    # Damping keeps the step finite where demands contradict each other.
-    damped = gram + np.diag(_DAMPING * gram.diagonal() + 1e-12)
     wanted = np.array([min(demand.shift, longest) for demand in demands])
-    start, lost = network.weights(), np.zeros(len(demands))
-    # The projection takes back part of the move. Ask again for what it took.
-    for _ in range(5):
-        multipliers = _solve_dual(damped, wanted + lost)
-        network.move_to(start + torch.from_numpy(multipliers).to(moves) @ moves)
-        before, lost = lost, gram @ multipliers - (jacobian @ (network.weights() - start)).cpu().numpy()
-        if np.abs(lost - before).max() < 0.05 * wanted.max():
-            break
-
-
-def _solve_dual(gram: Floats, wanted: Floats) -> Floats:
-    """Minimise `λᵀ gram λ / 2 - wantedᵀ λ` over `λ >= 0`, by an active set."""
-    multipliers, active = np.zeros_like(wanted), wanted > 0
-    for _ in range(4 * len(wanted)):
-        goal = np.zeros_like(wanted)
-        goal[active] = np.linalg.solve(gram[np.ix_(active, active)], wanted[active])
-        if (blocked := goal < 0).any():
-            shares = np.full_like(goal, math.inf)
-            shares[blocked] = multipliers[blocked] / (multipliers - goal)[blocked]
-            multipliers += shares.min() * (goal - multipliers)
-            active &= shares > shares.min()
-            continue
-        multipliers = goal
-        unmet = ~active & (wanted - gram @ multipliers > 1e-9)
-        if not unmet.any():
-            break
-        active |= unmet
-    return multipliers
+    newton_step(network.weights, jacobian, wanted, mobility)

@@ -7,6 +7,7 @@ Proschan and Brittain (2015).
 
 The limit for the gap is the worst of the pairs' limits. That needs no correction for their number: it can
 fall short of the true gap only if the limit of the one pair that truly sets the gap falls short.
+The same holds for the worst of several rates, whose limits are Clopper and Pearson's own.
 """
 
 from typing import NamedTuple
@@ -64,6 +65,18 @@ def gap_limit(selected: Floats, sizes: Floats, is_ratio: bool, confidence: float
         if distance > worst.value:
             worst = Limit(distance, higher, lower)
     return worst._replace(value=1 - worst.value) if is_ratio else worst
+
+
+def rate_limit(selected: Floats, sizes: Floats, is_floor: bool, confidence: float) -> Limit:
+    """A lower limit of the lowest rate, or an upper one of the highest. It names its one cell twice."""
+    counts = list(zip(selected, sizes, strict=True))
+    if is_floor:
+        value, cell = min(
+            (_Beta(k, n - k + 1).quantile(1 - confidence), i) for i, (k, n) in enumerate(counts)
+        )
+    else:
+        value, cell = max((_Beta(k + 1, n - k).quantile(confidence), i) for i, (k, n) in enumerate(counts))
+    return Limit(value, cell, cell)
 
 
 def _distance(upper: _Beta, lower: _Beta, is_ratio: bool, confidence: float) -> float:

@@ -1,7 +1,7 @@
 """A classifier on a set of rows, as a function of one flat vector of weights."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -9,10 +9,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
-from .._optimizer.ranks.shards import is_sharded
-from ..constraints._numerics.precision import widen
-from ..constraints.storing import nearest_stored_point
-from ._rows import Floats, Integers, as_logits
+from .._budget.weights import Weights, without_cudnn
+from ._outputs import as_logits, refuse_probabilities
+from ._rows import Column, Floats, Integers, as_features
 
 _PROBES = 16
 _PROBE_ROWS = 1024
@@ -32,35 +31,15 @@ def evaluating(model: object) -> Iterator[None]:
             module.training = mode
 
 
-@contextmanager
-def _without_cudnn() -> Iterator[None]:
-    """cuDNN refuses to differentiate a recurrent layer in evaluation mode. torch's own kernels do it."""
-    enabled = torch.backends.cudnn.enabled
-    torch.backends.cudnn.enabled = False
-    try:
-        yield
-    finally:
-        torch.backends.cudnn.enabled = enabled
-
-
 class Network:
+    """Build it while the model is in evaluation mode."""
+
     def __init__(
-        self,
-        model: Callable[[Any], Tensor],
-        inputs: Tensor,
-        groups: Sequence[dict[str, Any]],
-        batch_size: int,
+        self, model: Callable[[Any], Tensor], inputs: Column, weights: Weights, batch_size: int
     ) -> None:
         self._model = model.module if isinstance(model, DistributedDataParallel) else model
-        self._inputs, self._batch_size = inputs, batch_size
-        self.params = [param for group in groups for param in group["params"] if param.requires_grad]
-        self._device = groups[0]["params"][0].device
-        self._sets = [g.get("constraint") for g in groups for param in g["params"] if param.requires_grad]
-        if any(map(is_sharded, self.params)):
-            raise ValueError(
-                "enforce and certify need whole parameters. Load the weights into an unsharded model, and "
-                "call them on a new RateConstraint over that model's optimizer."
-            )
+        self.weights, self._batch_size = weights, batch_size
+        self._inputs = inputs if isinstance(inputs, Tensor) else self._as_model_takes(as_features(inputs))
 
     @torch.no_grad()
     def logits(self) -> Floats:
@@ -68,43 +47,41 @@ class Network:
         return torch.cat(parts).cpu().double().numpy()
 
     @torch.enable_grad()
-    @_without_cudnn()
+    @without_cudnn()
+    def refuse_probabilities(self) -> None:
+        """Raise if the graph of a few rows shows that the model ends in a sigmoid or the like."""
+        refuse_probabilities(self._model(self._inputs[: min(2, self._batch_size)].to(self.weights.device)))
+
+    @torch.enable_grad()
+    @without_cudnn()
     def gradient(self, rows: Integers, shares: Floats | None = None) -> Tensor:
         """Of the mean logit of these rows, or of their sum with the given shares."""
         shares = np.full(len(rows), 1 / len(rows)) if shares is None else shares
-        total = torch.zeros_like(self.weights())
+        total = torch.zeros_like(self.weights.read())
         for start in range(0, len(rows), self._batch_size):
             part = slice(start, start + self._batch_size)
             logits = self._forward(self._inputs[torch.from_numpy(rows[part]).to(self._inputs.device)])
             if logits.requires_grad:
-                weights = torch.from_numpy(shares[part]).to(logits)
-                grads = torch.autograd.grad(logits, self.params, weights, materialize_grads=True)
-                total += self._flatten([grad.to_dense() for grad in grads])
+                total += self.weights.gradient(logits, torch.from_numpy(shares[part]).to(logits))
         return total
 
     def mobility(self) -> Tensor:
         """The inverse of each weight's mean squared effect on the logits, from random signs."""
         random, rows = np.random.default_rng(0), len(self._inputs)
-        effect = torch.zeros_like(self.weights())
+        effect = torch.zeros_like(self.weights.read())
         for _ in range(_PROBES):
             sample = random.permutation(rows)[:_PROBE_ROWS]
             effect += self.gradient(sample, random.choice([-1.0, 1.0], len(sample))).square()
         return 1 / (effect / effect.mean().clamp_min(1e-30) + _FLOOR)
 
-    def weights(self) -> Tensor:
-        return self._flatten(self.params)
+    def _forward(self, batch: Tensor) -> Tensor:
+        return as_logits(self._model(batch.to(self.weights.device)), len(batch))
 
     @torch.no_grad()
-    def move_to(self, weights: Tensor, *, project: bool = True) -> None:
-        """Take the nearest weights that lie in the groups' sets."""
-        parts = weights.split([param.numel() for param in self.params])
-        for param, part, constraint in zip(self.params, parts, self._sets, strict=True):
-            param.copy_(part.view(param.shape))
-            if project and constraint is not None:
-                param.copy_(nearest_stored_point(constraint, param))
-
-    def _forward(self, batch: Tensor) -> Tensor:
-        return as_logits(self._model(batch.to(self._device)), len(batch))
-
-    def _flatten(self, tensors: Sequence[Tensor]) -> Tensor:
-        return torch.cat([widen(t.detach()).reshape(-1).to(self._device) for t in tensors])
+    def _as_model_takes(self, features: Tensor) -> Tensor:
+        """Whole numbers may be tokens, row numbers or plain features. Only the model can tell."""
+        if not features.is_floating_point():
+            with suppress(RuntimeError):
+                self._forward(features[: min(2, self._batch_size)])
+                return features
+        return features.to(next((param.dtype for param in self.weights.params), torch.get_default_dtype()))

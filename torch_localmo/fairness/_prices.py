@@ -50,7 +50,7 @@ def update_prices(prices: Prices, rates: Rates, selected: Floats, seen: Floats, 
     settled, charged = prices.settled.copy(), prices.settled.copy()
     for family in rates.families:
         cells = family.start + np.flatnonzero(seen[family])
-        if len(cells) < 2:
+        if len(cells) < rates.fewest_cells:
             continue
         boost = _boost(float(np.average(running[cells], weights=shares[cells])))
         for result, size in (settled, _INTEGRAL_GAIN * pace), (charged, _PROPORTIONAL_GAIN):
@@ -75,6 +75,10 @@ def _ascend(rates: Rates, prices: Floats, size: Floats, running: Floats, shares:
     def moved(top: Floats) -> tuple[Floats, Floats]:
         return size * np.maximum(reach - top, 0), size * np.minimum(reach - rates.bottom(top), 0)
 
+    if rates.is_absolute:
+        # Only the bound's own edge pulls: the other is a rate of 0 or 1.
+        above, below = moved(np.asarray(rates.fixed_top))
+        return below if rates.is_floor else above
     # The imbalance falls as the window rises, and is linear between these tops.
     tops = np.sort(np.concatenate([reach, (reach + rates.width) / rates.ratio]))
     above, below = moved(tops[:, None])

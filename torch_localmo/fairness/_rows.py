@@ -1,5 +1,6 @@
-"""Reading the groups, labels and logits that a user passes."""
+"""Reading the groups, labels and features that a user passes."""
 
+from numbers import Real
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -18,14 +19,14 @@ _MOST_GROUPS = 1000
 class Groups:
     """Numbers the distinct values of one attribute, or the distinct combinations of several."""
 
-    def __init__(self, groups: Column) -> None:
+    def __init__(self, groups: Column, *, compared: bool = True) -> None:
         _refuse_missing("groups", groups)
         keys = set(_keys(groups))
         try:
             distinct = sorted(keys)
         except TypeError:  # Numbers beside strings
             distinct = sorted(keys, key=repr)
-        if len(distinct) < 2:
+        if compared and len(distinct) < 2:
             raise ValueError(f"Fairness compares two groups or more, but groups holds {len(distinct)}.")
         if len(distinct) > _MOST_GROUPS:
             raise ValueError(
@@ -113,14 +114,27 @@ def as_sampling_weights(weights: Column, rows: int) -> Floats:
     return values
 
 
-def as_logits(output: Tensor, rows: int) -> Tensor:
-    """One number for each row, above zero where the decision is positive."""
-    if not isinstance(output, Tensor):
-        raise TypeError(f"The logits must be a tensor; got {type(output).__name__}.")
-    if output.shape not in ((rows,), (rows, 1), (rows, 2)):
+def count_rows(inputs: Any) -> int | None:
+    """The rows of a tensor, an array, a DataFrame or a list. None for anything else."""
+    shape: Any = (len(inputs),) if isinstance(inputs, list) else getattr(inputs, "shape", ())
+    return int(shape[0]) if len(shape) else None
+
+
+def as_features(inputs: Any) -> Tensor:
+    """An array or a DataFrame as a tensor of whole numbers or of 64-bit floats."""
+    values = np.asarray(inputs.toarray() if hasattr(inputs, "toarray") else inputs)
+    if values.dtype.kind in "iu":
+        return torch.from_numpy(values.astype(np.int64))
+    if np.ma.is_masked(inputs) or not _is_numeric(values):
+        wrong = [name for name in getattr(inputs, "columns", ()) if not _is_numeric(np.asarray(inputs[name]))]
+        culprit = f"The column {wrong[0]!r} of inputs" if wrong else "inputs"
         raise ValueError(
-            f"The logits of {rows} rows must have shape ({rows},), ({rows}, 1) or, for two classes, "
-            f"({rows}, 2); got {tuple(output.shape)}."
+            f"{culprit} holds text, dates or missing values. Pass the numbers that the model takes."
         )
-    output = output.to(torch.promote_types(output.dtype, torch.float32))
-    return output[:, 1] - output[:, 0] if output.shape == (rows, 2) else output.reshape(rows)
+    return torch.from_numpy(values.astype(np.float64))
+
+
+def _is_numeric(values: NDArray[Any]) -> bool:
+    if values.dtype.kind == "O":  # A DataFrame whose columns differ in type
+        return all(issubclass(kind, Real | np.bool_) for kind in set(map(type, values.flat)))
+    return values.dtype.kind in "biuf"

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from .._budget.host import check_version
 from ._prices import Prices
 from ._rates import Rates
 from ._sampling import Draws
@@ -46,11 +47,7 @@ class Store:
         prices, draws = Prices.zero(self._rates), Draws.zero(self._rates)
         if saved is None:
             return State(prices, draws)
-        if saved["format_version"] > FORMAT_VERSION:
-            raise ValueError(
-                f"This rate constraint's state has format version {saved['format_version']}, but this "
-                f"torch_localmo reads versions up to {FORMAT_VERSION}. Upgrade torch_localmo."
-            )
+        check_version(saved, FORMAT_VERSION, "rate constraint")
         # The totals over the run are optional. A state without them counts from here on.
         saved = {"paid": prices.paid, **draws._asdict(), **saved}
         ours = self._rates.criterion, self._rates.names, len(draws.drawn)
