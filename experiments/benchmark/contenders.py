@@ -3,10 +3,11 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.optim.lr_scheduler import LambdaLR
 
 from torch_localmo import Constraint
 
@@ -14,11 +15,12 @@ from ..training import Method, make_method, weight_groups
 from ..training.methods import Groups, warmup_steps
 from .networks import lookup_tables
 
-TUNED, MUON = "adam_tuned", "muon_tuned"
+TUNED, MUON, AVERAGED = "adam_tuned", "muon_tuned", "localmo_averaged"
 TITLES = {
     TUNED: "Tuned Adam",
     MUON: "Tuned Muon",
     "localmo": "LocalLMO",
+    AVERAGED: "LocalLMO, averaged",
     "localmo_adam": "LocalLMO, Adam's geometry",
     "localmo_spectral": "LocalLMO, spectral geometry",
     "localmo_swapped": "LocalLMO in Adam's script",
@@ -34,6 +36,16 @@ RATE_FROM = {TUNED: TUNED, MUON: MUON, "localmo_swapped": TUNED, "schedule_free_
 _SCHEDULE_FREE_FACTOR = math.sqrt(10)
 
 
+class Tuning(NamedTuple):
+    """A rate with a warm-up, and then either a cosine decay or LocalLMO's average of the weights."""
+
+    rate: float
+    averaged: bool = False
+
+    def __str__(self) -> str:
+        return f"{self.rate:g}{', averaged' * self.averaged}"
+
+
 def takes_part(name: str, in_spectral_ball: bool) -> bool:
     """Muon is the rival in spectral balls. Each geometry runs by name where it is not the default."""
     if name in (MUON, "localmo_adam"):
@@ -42,10 +54,23 @@ def takes_part(name: str, in_spectral_ball: bool) -> bool:
 
 
 def make_contender(
-    name: str, model: nn.Module, constraint: Constraint | None, steps: int, rate: float | None, floor: float
+    name: str,
+    model: nn.Module,
+    constraint: Constraint | None,
+    steps: int,
+    tuning: Tuning | None,
+    floor: float,
 ) -> Method:
     groups, tables = weight_groups(model, constraint), lookup_tables(model)
+    rate = None if tuning is None else tuning.rate
     schedule = {"lr": rate, "schedule": "cosine"} if name in RATE_FROM else {}
+    if tuning is not None and tuning.averaged:
+        config = {"name": "muon"} if name == MUON else {"name": "adam", "weight_decay": 0.0}
+        optimizer = make_method({**config, "lr": rate}, _apart(groups, tables), steps).optimizer
+        warmup = LambdaLR(optimizer, lambda step: min(1.0, (step + 1) / warmup_steps(steps)))
+        return _Averaged(optimizer, warmup, groups)
+    if name == AVERAGED:
+        return make_method({"name": "localmo", "average": True}, groups, steps)
     if name == "localmo_spectral":
         return make_method({"name": "localmo", "geometry": "spectral"}, _apart(groups, tables), steps)
     if name == "localmo_adam":
@@ -68,11 +93,11 @@ def make_contender(
     from schedulefree import AdamWScheduleFree
 
     if name == "schedule_free_tuned" and rate is not None:
-        optimizer = AdamWScheduleFree(params, _SCHEDULE_FREE_FACTOR * rate, warmup_steps=warmup_steps(steps))
+        free = AdamWScheduleFree(params, _SCHEDULE_FREE_FACTOR * rate, warmup_steps=warmup_steps(steps))
     else:
-        optimizer = AdamWScheduleFree(params)
-    optimizer.train()
-    return _ScheduleFree(optimizer, project=groups)
+        free = AdamWScheduleFree(params)
+    free.train()
+    return _ScheduleFree(free, project=groups)
 
 
 def _apart(groups: Groups, tables: set[Tensor]) -> Groups:
@@ -82,6 +107,31 @@ def _apart(groups: Groups, tables: set[Tensor]) -> Groups:
         split.append({**group, "params": [p for p in group["params"] if p not in tables]})
         split.append({**group, "params": [p for p in group["params"] if p in tables], "geometry": "adam"})
     return [group for group in split if group["params"]]
+
+
+def is_averaged(name: str, tuning: Tuning | None) -> bool:
+    return name == AVERAGED or name.startswith("schedule_free") or (tuning is not None and tuning.averaged)
+
+
+class _Averaged(Method):
+    """It hands over the same average as `LocalLMO(average=True)` does."""
+
+    def __init__(self, optimizer: torch.optim.Optimizer, scheduler: LambdaLR, groups: Groups) -> None:
+        super().__init__(optimizer, scheduler, groups)
+        self._weights = [param.detach() for group in groups for param in group["params"]]
+        self._means, self._steps = [weight.clone() for weight in self._weights], 0
+
+    def step(self, loss: Tensor, scaler: torch.amp.GradScaler) -> None:
+        super().step(loss, scaler)
+        self._steps += 1
+        torch._foreach_lerp_(self._means, self._weights, 9 / (self._steps + 8))
+
+    @contextmanager
+    def final_weights(self) -> Iterator[None]:
+        kept = [weight.clone() for weight in self._weights]
+        torch._foreach_copy_(self._weights, self._means)
+        yield
+        torch._foreach_copy_(self._weights, kept)
 
 
 class _Momo(Method):

@@ -6,13 +6,13 @@ from collections.abc import Mapping
 import numpy as np
 from matplotlib.figure import Figure
 
-from .contenders import MUON, TITLES, TUNED
+from .contenders import AVERAGED, MUON, TITLES, TUNED
 from .results import Result
 
 _COLORS = dict(
-    zip(TITLES, ["black", "C0", "C3", "C6", "C5", "C1", "C7", "C2", "C4", "C9", "C8"], strict=True)
+    zip(TITLES, ["black", "C0", "C3", "darkred", "C6", "C5", "C1", "C7", "C2", "C4", "C9", "C8"], strict=True)
 )
-_HEADLINERS = (TUNED, MUON, "localmo")
+_HEADLINERS = (TUNED, MUON, "localmo", AVERAGED)
 
 
 def draw_spectral(networks: Mapping[str, Result]) -> Figure:

@@ -9,11 +9,11 @@ from tqdm import tqdm
 
 from ..errors import check_choices, check_count
 from ..run import Run
-from .contenders import MUON, RATE_FROM, TITLES, TUNED, takes_part
+from .contenders import AVERAGED, MUON, RATE_FROM, TITLES, TUNED, takes_part
 from .curves import draw_curves, draw_spectral
 from .optimum import optimal_loss
 from .problems import Sources
-from .results import Result
+from .results import Result, final_loss
 from .tables import SPLITS, sum_up, sum_up_spectral, summary_tables, task_tables
 from .tasks import TASKS
 from .trials import Trials
@@ -21,7 +21,7 @@ from .trials import Trials
 _QUICK_TASKS = ["adult_long", "recurrent", "logistic"]
 _QUICK_STEPS = 150
 # The contenders whose iterations are timed in the spectral balls.
-_TIMED = (TUNED, MUON, "localmo", "localmo_adam", "localmo_swapped", "schedule_free_tuned")
+_TIMED = (TUNED, MUON, "localmo", AVERAGED, "localmo_adam", "localmo_swapped", "schedule_free_tuned")
 
 
 def run(run: Run) -> None:
@@ -65,10 +65,17 @@ def run(run: Run) -> None:
 def _compete(trials: Trials, contenders: Sequence[str], seeds: range) -> Result:
     task = trials.task
     present = [contender for contender in contenders if takes_part(contender, task.is_spectral)]
-    best = {tuned: trials.best_rate(tuned, seeds[0]) for tuned in (TUNED, MUON) if tuned in present}
-    rates = {
-        contender: best[RATE_FROM[contender]] if contender in RATE_FROM else None for contender in present
+    tried = {
+        tuned: [trials.best_tuning(tuned, seeds[0], averaged) for averaged in (False, True)]
+        for tuned in (TUNED, MUON)
+        if tuned in present
     }
+    best = {
+        tuned: min(both, key=lambda tuning: final_loss(trials.history(tuned, seeds[0], tuning)))
+        for tuned, both in tried.items()
+    }
+    # The others borrow the rate that suits a cosine decay.
+    rates = {c: best.get(c, tried[RATE_FROM[c]][0]) if c in RATE_FROM else None for c in present}
     runs = {c: [trials.history(c, seed, rates[c]) for seed in seeds[: task.most_seeds]] for c in present}
     paces = {c: trials.pace(c, rates[c]) for c in present if task.is_spectral and c in _TIMED}
     optimum = optimal_loss(trials.problem, task.constraint) if task.batch_size is None else None
@@ -77,8 +84,9 @@ def _compete(trials: Trials, contenders: Sequence[str], seeds: range) -> Result:
 
 def _describe(result: Result) -> dict[str, Any]:
     return {
-        "tuned_rate": result.rates[TUNED],
-        "tuned_muon_rate": result.rates.get(MUON),
+        "tuned_rate": result.rates[TUNED].rate,
+        "tuned_muon_rate": result.rates[MUON].rate if MUON in result.rates else None,
+        "averaged_rivals": [contender for contender, tuning in result.rates.items() if tuning.averaged],
         "set_aside": result.set_aside,
         "optimum": result.optimum,
         "loss": {split: {c: result.loss(c, split) for c in result.runs} for split in SPLITS},

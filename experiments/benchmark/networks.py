@@ -50,7 +50,27 @@ class TransformerModel(nn.Module):
         return logits
 
 
+class VisionTransformer(nn.Module):
+    """For 28 × 28 images, in 16 patches."""
+
+    def __init__(self, width: int = 48, depth: int = 2) -> None:
+        super().__init__()
+        self.patches = nn.Conv2d(1, width, 7, stride=7)
+        self.positions = nn.Parameter(0.02 * torch.randn(16, width))
+        layers = (
+            nn.TransformerEncoderLayer(width, 2, 2 * width, dropout=0.0, batch_first=True, norm_first=True)
+            for _ in range(depth)
+        )
+        self.layers = nn.Sequential(*layers)
+        self.head = nn.Sequential(nn.LayerNorm(width), nn.Linear(width, 10))
+
+    def forward(self, images: Tensor) -> Tensor:
+        tokens = self.patches(images).flatten(2).mT + self.positions
+        logits: Tensor = self.head(self.layers(tokens).mean(1))
+        return logits
+
+
 def lookup_tables(model: nn.Module) -> set[Tensor]:
     """The embeddings of tokens and positions, which are matrices in shape alone."""
     tables: set[Tensor] = {layer.weight for layer in model.modules() if isinstance(layer, nn.Embedding)}
-    return tables | ({model.positions} if isinstance(model, TransformerModel) else set())
+    return tables | ({model.positions} if isinstance(model, TransformerModel | VisionTransformer) else set())

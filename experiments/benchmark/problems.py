@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from ..fashion_mnist import FashionMnist, load_fashion_mnist
 from ..models import mlp
 from ..tables import Dataset, load_dataset
-from .networks import RecurrentModel, TransformerModel, small_cnn
+from .networks import RecurrentModel, TransformerModel, VisionTransformer, small_cnn
 
 _CONTEXT = 32
 _CHARACTERS = 96  # The printable ones of ASCII, and one for all others
@@ -67,6 +67,11 @@ def fashion_mlp(sources: Sources, hidden: Sequence[int]) -> Problem:
 
 def fashion_cnn(sources: Sources) -> Problem:
     return Problem(small_cnn, F.cross_entropy, *sources.images(lambda images, labels: (images, labels)))
+
+
+def fashion_vit(sources: Sources) -> Problem:
+    rows = sources.images(lambda images, labels: (images, labels))
+    return Problem(VisionTransformer, F.cross_entropy, *rows, measured=4000)
 
 
 def autoencoder(sources: Sources) -> Problem:

@@ -7,7 +7,7 @@ from itertools import pairwise
 from statistics import fmean
 
 from ..training import History
-from .contenders import TUNED
+from .contenders import TUNED, Tuning
 
 
 def final_loss(history: History, split: str = "train") -> float:
@@ -20,12 +20,12 @@ class Result:
 
     Attributes:
         runs: Each contender's histories, one for each seed.
-        rates: The best rate of each tuned contender.
+        rates: The best rate of each tuned contender, and whether the average beat the cosine decay.
         paces: In a spectral ball, the seconds of an iteration. Tuned Adam's is with an SVD as its projection.
     """
 
     runs: Mapping[str, list[History]]
-    rates: Mapping[str, float]
+    rates: Mapping[str, Tuning]
     set_aside: bool
     optimum: float | None = None
     paces: Mapping[str, float] = field(default_factory=dict)

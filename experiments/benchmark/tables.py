@@ -27,6 +27,7 @@ def sum_up(results: Mapping[str, Result], contender: str) -> dict[str, Any]:
     return {
         "tasks": len(own),
         "ratio": _geometric_mean(result.ratio(contender) for result in own),
+        "ratio_outside_balls": _geometric_mean(r.ratio(contender) for r in own if not r.paces),
         "mean": fmean(excess),
         "median": median(excess),
         "worst": max(excess),
@@ -44,6 +45,7 @@ def sum_up_spectral(networks: Sequence[Result], contender: str) -> dict[str, Any
         "over_adam": _geometric_mean(r.ratio(contender) for r in networks),
         "worst_over_adam": max(r.loss(contender) / r.loss(TUNED) for r in networks),
         "over_muon": _geometric_mean(r.ratio(contender, MUON) for r in networks),
+        "set_aside_over_muon": _geometric_mean(r.ratio(contender, MUON) for r in networks if r.set_aside),
         "held_out_over_adam": _geometric_mean(r.ratio(contender, TUNED, "held_out") for r in networks),
         "held_out_over_muon": _geometric_mean(r.ratio(contender, MUON, "held_out") for r in networks),
         "tasks_reached": len(reached),
@@ -54,7 +56,14 @@ def sum_up_spectral(networks: Sequence[Result], contender: str) -> dict[str, Any
 
 def summary_tables(summary: Mapping[str, Any], spectral: Mapping[str, Any]) -> Iterator[Table]:
     if spectral:
-        losses = ["/ Adam", "Worst / Adam", "/ Muon", "Held-out / Adam", "Held-out / Muon"]
+        losses = [
+            "/ Adam",
+            "Worst / Adam",
+            "/ Muon",
+            "Set aside / Muon",
+            "Held-out / Adam",
+            "Held-out / Muon",
+        ]
         yield Table(
             "Networks in spectral balls: the final loss over the tuned rivals', as a geometric mean. Then "
             "the tasks that reached tuned Adam's final loss, in what share of its steps and of its time.",
@@ -64,7 +73,7 @@ def summary_tables(summary: Mapping[str, Any], spectral: Mapping[str, Any]) -> I
     excess = ["Mean excess", "Median", "Worst", "Development", "Set aside", "Held-out rows"]
     yield Table(
         "All tasks: the final training loss over tuned Adam's, and the excess loss.",
-        ["Optimizer", "Tasks", "Ratio", *excess, "Diverged runs"],
+        ["Optimizer", "Tasks", "Ratio", "No set or a box", *excess, "Diverged runs"],
         [[TITLES[contender], *figures.values()] for contender, figures in summary.items()],
     )
 
@@ -112,7 +121,7 @@ def task_tables(results: Mapping[str, Result], contenders: Sequence[str]) -> Ite
 def _cell(result: Result, contender: str, split: str) -> str:
     if contender not in result.runs:
         return ""
-    rate = f" at {result.rates[contender]:g}" if contender in result.rates else ""
+    rate = f" at {result.rates[contender]}" if contender in result.rates else ""
     ratio = result.ratio(contender, TUNED, split)
     figures = f" ({'' if ratio is None else f'{ratio:.3f}, '}{result.excess(contender, split):+.3f})"
     return f"{result.loss(contender, split):.4g}{rate}{figures * (contender != TUNED)}"

@@ -16,7 +16,7 @@ class Task:
 
     Attributes:
         batch_size: None for all rows. Those tasks are convex.
-        middle_rate: Adam and Muon are tuned over five rates around this one, a factor of √10 apart.
+        middle_rate: Where the search for Adam's and Muon's rates starts.
         set_aside: Whether the task was kept out of the choice of LocalLMO's constants.
         most_seeds: A limit for a task whose runs take minutes.
     """
@@ -33,9 +33,9 @@ class Task:
     def is_spectral(self) -> bool:
         return isinstance(self.constraint, SpectralBall)
 
-    @property
-    def rates(self) -> list[float]:
-        return [float(f"{self.middle_rate * 10 ** (power / 2):.2g}") for power in range(-2, 3)]
+    def rate(self, position: int) -> float:
+        """The rates of the search lie a factor of √10 apart."""
+        return float(f"{self.middle_rate * 10 ** (position / 2):.2g}")
 
 
 _mlp = partial(problems.fashion_mlp, hidden=[64, 64])
@@ -64,4 +64,5 @@ TASKS = {
         problems.least_squares, SpectralBall(0.5), 1000, None, middle_rate=1e-1, set_aside=True
     ),
     "adult_short": Task(problems.adult_mlp, SpectralBall(2.0), 300, 1024, set_aside=True),
+    "vit": Task(problems.fashion_vit, SpectralBall(2.0), 600, 32, set_aside=True),
 }

@@ -1,5 +1,6 @@
 """Training one task with one optimizer and one seed."""
 
+import copy
 import json
 import warnings
 from collections.abc import Callable
@@ -9,6 +10,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.optim.swa_utils import update_bn
 
 from torch_localmo import Constraint, LocalLMO, SpectralBall
 from torch_localmo._training.batches import Batches
@@ -16,11 +18,14 @@ from torch_localmo._training.batches import Batches
 from ..files import write_json
 from ..run import seed_everything
 from ..training import History, Method, Settings, Training
-from .contenders import TUNED, make_contender
+from .contenders import TUNED, Tuning, is_averaged, make_contender
 from .pace import ProjectionBySvd, seconds_a_step
 from .problems import Problem, Rows, Sources
 from .results import final_loss
 from .tasks import Task
+
+# Averaged weights need statistics of their own in their batch norms, which are taken from this many rows.
+_NORM_ROWS = 2048
 
 
 class Trials:
@@ -33,26 +38,33 @@ class Trials:
     def problem(self) -> Problem:
         return self.task.problem(self._sources)
 
-    def best_rate(self, contender: str, seed: int) -> float:
-        """The rate at which a scheduled contender ends at the lowest training loss."""
-        return min(self.task.rates, key=lambda rate: final_loss(self.history(contender, seed, rate)))
+    def best_tuning(self, contender: str, seed: int, averaged: bool) -> Tuning:
+        """The rate that ends at a lower training loss than both of its neighbours."""
 
-    def history(self, contender: str, seed: int, rate: float | None = None) -> History:
+        def loss_at(position: int) -> float:
+            return final_loss(self.history(contender, seed, Tuning(self.task.rate(position), averaged)))
+
+        best = 0
+        while (better := min((best, best - 1, best + 1), key=loss_at)) != best:
+            best = better
+        return Tuning(self.task.rate(best), averaged)
+
+    def history(self, contender: str, seed: int, tuning: Tuning | None = None) -> History:
         """The training and held-out loss, from step 0 on."""
-        name = f"{contender}-steps{self.task.steps}-rate{rate}-seed{seed}"
-        history: History = self._kept(name, lambda: self._train(contender, seed, rate))
+        name = f"{contender}-steps{self.task.steps}-rate{tuning}-seed{seed}".replace(", ", "-")
+        history: History = self._kept(name, lambda: self._train(contender, seed, tuning))
         return history
 
-    def pace(self, contender: str, rate: float | None) -> float:
+    def pace(self, contender: str, tuning: Tuning | None) -> float:
         """The seconds of an iteration in a spectral ball. Tuned Adam is timed with an SVD to project."""
-        return float(self._kept(f"{contender}-pace", lambda: self._time(contender, rate)))
+        return float(self._kept(f"{contender}-pace", lambda: self._time(contender, tuning)))
 
     def _kept(self, name: str, compute: Callable[[], Any]) -> Any:
         if not (path := self._folder / f"{name}.json").exists():
             write_json(path, compute())
         return json.loads(path.read_text())
 
-    def _time(self, contender: str, rate: float | None) -> float:
+    def _time(self, contender: str, tuning: Tuning | None) -> float:
         task, problem = self.task, self.problem
         assert isinstance(task.constraint, SpectralBall)
         ball = ProjectionBySvd(task.constraint) if contender == TUNED else task.constraint
@@ -60,25 +72,25 @@ class Trials:
         batches = Batches(len(inputs), task.batch_size, seed=0)
         return seconds_a_step(
             model,
-            self._method(contender, model, ball, rate),
+            self._method(contender, model, ball, tuning),
             lambda step: problem.criterion(model(inputs[batches[step]]), targets[batches[step]]),
             self._device,
         )
 
     def _method(
-        self, contender: str, model: nn.Module, constraint: Constraint | None, rate: float | None
+        self, contender: str, model: nn.Module, constraint: Constraint | None, tuning: Tuning | None
     ) -> Method:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Projecting on")
-            return make_contender(contender, model, constraint, self.task.steps, rate, self.problem.floor)
+            return make_contender(contender, model, constraint, self.task.steps, tuning, self.problem.floor)
 
-    def _train(self, contender: str, seed: int, rate: float | None) -> History:
+    def _train(self, contender: str, seed: int, tuning: Tuning | None) -> History:
         task, problem = self.task, self.problem
         train, held_out = (self._on_device(rows) for rows in (problem.train, problem.held_out))
         seed_everything(seed)
         training = Training(
             problem.make_model(),
-            lambda model: self._method(contender, model, task.constraint, rate),
+            lambda model: self._method(contender, model, task.constraint, tuning),
             Settings(task.steps, task.batch_size, evaluate_every=max(30, task.steps // 12)),
             device=self._device,
             seed=seed,
@@ -88,14 +100,19 @@ class Trials:
             return problem.criterion(model(rows[0][indices]), rows[1][indices])
 
         def evaluate(model: nn.Module) -> dict[str, float]:
+            if is_averaged(contender, tuning) and any(isinstance(m, nn.BatchNorm2d) for m in model.modules()):
+                model = copy.deepcopy(model)
+                update_bn(train[0][:_NORM_ROWS].split(task.batch_size or _NORM_ROWS), model)
             first = slice(problem.measured)
             measured = {"train": float(loss(model, first)), "held_out": float(loss(model, first, held_out))}
             if isinstance(optimizer := training.method.optimizer, LocalLMO) and optimizer.stats:
                 measured["f_star"] = optimizer.stats.f_star
             return measured
 
-        start = {"step": 0, **training.evaluate(evaluate)}
-        return [start, *training.run(loss, len(train[0]), evaluate)]
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*batch norm")  # `evaluate` refreshes them.
+            start = {"step": 0, **training.evaluate(evaluate)}
+            return [start, *training.run(loss, len(train[0]), evaluate)]
 
     def _on_device(self, rows: Rows) -> Rows:
         return rows[0].to(self._device), rows[1].to(self._device)

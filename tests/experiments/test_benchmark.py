@@ -9,7 +9,7 @@ from command import localmo
 from torch import nn
 
 from torch_localmo import LinfBall, SpectralBall
-from torch_localmo.experiments.benchmark.contenders import MUON, TITLES, TUNED, make_contender
+from torch_localmo.experiments.benchmark.contenders import MUON, TITLES, TUNED, Tuning, make_contender
 from torch_localmo.experiments.benchmark.optimum import optimal_loss
 from torch_localmo.experiments.benchmark.problems import Problem, Sources
 from torch_localmo.experiments.benchmark.results import Result
@@ -45,7 +45,9 @@ def test_the_excess_is_a_share_of_what_tuned_adam_gained():
         return [[{"train": 10.0}, {"train": end}] for end in ends]
 
     result = Result(
-        {TUNED: histories(1, 3), "a": histories(2, 4), "b": histories(1, math.nan)}, {TUNED: 0.1}, False
+        {TUNED: histories(1, 3), "a": histories(2, 4), "b": histories(1, math.nan)},
+        {TUNED: Tuning(0.1)},
+        False,
     )
     assert result.excess("a") == 1 / 8
     assert result.excess("b") == math.inf
@@ -57,7 +59,7 @@ def test_the_steps_and_the_time_to_reach_tuned_adam_are_interpolated():
         return [[{"step": 100 * index, "train": loss} for index, loss in enumerate(losses)]]
 
     runs = {TUNED: history(9, 6, 4), "quick": history(9, 5, 1), "slow": history(9, 7, 5)}
-    result = Result(runs, {TUNED: 0.1}, False, paces={TUNED: 2.0, "quick": 3.0, "slow": 1.0})
+    result = Result(runs, {TUNED: Tuning(0.1)}, False, paces={TUNED: 2.0, "quick": 3.0, "slow": 1.0})
     assert [result.steps_to_reach(name) for name in runs] == [1, 125 / 200, None]
     assert [result.time_to_reach(name) for name in runs] == [1, 1.5 * 125 / 200, None]
     assert [result.ratio(name) for name in runs] == [1, 1 / 4, 5 / 4]
@@ -94,7 +96,7 @@ def test_the_known_optimum_is_a_conic_solvers():
 @pytest.mark.parametrize("name", TITLES)
 def test_each_contender_hands_over_weights_inside_the_set(name):
     model, ball = nn.Linear(4, 1), LinfBall(0.01)
-    method = make_contender(name, model, ball, steps=10, rate=0.1, floor=0.0)
+    method = make_contender(name, model, ball, steps=10, tuning=Tuning(0.1), floor=0.0)
     for _ in range(10):
         model.zero_grad()
         loss = (model(torch.ones(4)) - 5).square().sum()
