@@ -66,4 +66,4 @@ def _nearest(constraint: Constraint, param: Tensor) -> tuple[Tensor, Tensor]:
         raise ValueError(
             f"A parameter of shape {tuple(param.shape)} holds NaN or infinity. Initialise it first."
         )
-    return current, nearest_stored_point(constraint, current)
+    return current, nearest_stored_point(constraint, current, roughly=True)

@@ -31,11 +31,14 @@ def checked(project: Callable[[SomeSet, Tensor], Tensor]) -> Callable[[SomeSet, 
     return wrapper
 
 
-def nearest_stored_point(constraint: Constraint, x: Tensor) -> Tensor:
-    """Project `x` in its own dtype. A point that is inside up to rounding comes back unchanged."""
-    wide = widen(x)
+def nearest_stored_point(constraint: Constraint, x: Tensor, *, roughly: bool = False) -> Tensor:
+    """Project `x` in its own dtype. A point that is inside up to rounding comes back unchanged.
+
+    With `roughly`, a set that has a quicker way in may take it.
+    """
+    wide, enter = widen(x), constraint.shortcuts().enter if roughly else None
     # A user's set is first called here, on a copy, so that a faulty one spoils no weight.
-    nearest = constraint.project(copy := wide.clone())
+    nearest = (enter or constraint.project)(copy := wide.clone())
     if not isinstance(nearest, Tensor) or nearest.shape != x.shape:
         raise ValueError(f"{type(constraint).__name__}.project must return a tensor of its input's shape.")
     if not torch.allclose(copy, wide, rtol=0, atol=0, equal_nan=True):
