@@ -22,7 +22,7 @@ _EXPERIMENTS = {
     "fairness": ".classifiers.fairness",
     "frontier": ".classifiers.frontier",
     "gan": ".gan.experiment",
-    "lipschitz": ".lipschitz",
+    "lipschitz": ".lipschitz.experiment",
     "peers": ".classifiers.peers",
     "predict": ".classifiers.predict",
     "rates": ".paper.rates",

@@ -1,7 +1,7 @@
 """Local LMO: an optimizer that keeps weights inside a constraint set."""
 
 from . import _legacy, functional  # noqa: F401
-from ._lipschitz import lipschitz_bound
+from ._lipschitz import MaxMin, certified_radius, lipschitz_bound, margin_loss
 from ._method.estimate import FStarEstimator, RunningEstimate
 from ._method.stats import StepStats
 from ._model.groups import param_groups
@@ -16,6 +16,7 @@ from .constraints import (
     L2Ball,
     LinfBall,
     NuclearBall,
+    OperatorBall,
     PositiveSemidefinite,
     Shortcuts,
     Simplex,
@@ -36,7 +37,9 @@ __all__ = [
     "L2Ball",
     "LinfBall",
     "LocalLMO",
+    "MaxMin",
     "NuclearBall",
+    "OperatorBall",
     "PositiveSemidefinite",
     "RunningEstimate",
     "Shortcuts",
@@ -46,9 +49,11 @@ __all__ = [
     "StepStats",
     "TensorBoardMonitor",
     "available_constraints",
+    "certified_radius",
     "functional",
     "lipschitz_bound",
     "make_constraint",
+    "margin_loss",
     "param_groups",
     "register_constraint",
 ]

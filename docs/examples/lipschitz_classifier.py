@@ -1,61 +1,78 @@
-"""Train an image classifier with a bounded Lipschitz constant, and certify its predictions.
+"""From an ordinary CNN to a plot of its certified accuracy.
 
 The images are the 8 × 8 handwritten digits that ship with scikit-learn, with pixels in [0, 1].
 Give one or more radii to compare: python lipschitz_classifier.py 1 2 4
 """
 
-import math
 import sys
 
 import torch
 from sklearn.datasets import load_digits
 from torch import Tensor, nn
-from torch.nn.functional import cross_entropy
 from torch.utils.data import DataLoader, TensorDataset
 
-from torch_localmo import LocalLMO, SpectralBall, lipschitz_bound, param_groups
+from torch_localmo import (
+    LocalLMO,
+    MaxMin,
+    OperatorBall,
+    certified_radius,
+    lipschitz_bound,
+    margin_loss,
+    param_groups,
+)
 
-EPSILON = 0.25  # The Euclidean norm of the perturbations to certify against.
+
+class Net(nn.Module):
+    def __init__(self) -> None:
+        super().__init__()
+        self.first = nn.Conv2d(1, 16, 3, padding=1)
+        self.second = nn.Conv2d(16, 32, 3, stride=2, padding=1)
+        self.head = nn.Linear(32 * 4 * 4, 10)
+        self.activation = MaxMin()  # was nn.ReLU()
+
+    def forward(self, x: Tensor) -> Tensor:
+        x = self.activation(self.first(x - 0.3))
+        x = self.activation(self.second(x))
+        return self.head(x.flatten(1))
 
 
 def train(images: Tensor, labels: Tensor, radius: float, epochs: int) -> nn.Module:
-    model = nn.Sequential(
-        nn.Conv2d(1, 16, 3), nn.ReLU(), nn.Flatten(), nn.Linear(16 * 6 * 6, 64), nn.ReLU(), nn.Linear(64, 10)
-    )
-    # With conv="operator", the radius bounds the convolution itself, and not only its kernel's matrix.
-    optimizer = LocalLMO(param_groups(model, {"*.weight": SpectralBall(radius, conv="operator")}))
-    batches = DataLoader(TensorDataset(images, labels), batch_size=128, shuffle=True)
+    model = Net()
+    optimizer = LocalLMO(param_groups(model, {"@layers": OperatorBall(radius)}))
     for _ in range(epochs):
-        for x, y in batches:
+        for x, y in DataLoader(TensorDataset(images, labels), batch_size=64, shuffle=True):
             optimizer.zero_grad()
-            loss = cross_entropy(model(x), y)
+            loss = margin_loss(model(x), y)  # was F.cross_entropy
             loss.backward()
             optimizer.step(loss=loss)
     return model.eval()
 
 
-@torch.no_grad()
-def evaluate(model: nn.Module, images: Tensor, labels: Tensor) -> dict[str, float]:
-    bound, top = lipschitz_bound(model), model(images).topk(2)
-    correct = top.indices[:, 0] == labels
-    # A perturbation of norm ε changes the difference of two logits by at most √2 L ε.
-    certified = correct & (top.values[:, 0] - top.values[:, 1] > math.sqrt(2) * bound * EPSILON)
-    return {
-        "Lipschitz bound": bound,
-        "accuracy": float(correct.float().mean()),
-        "certified accuracy": float(certified.float().mean()),
-    }
-
-
-def main(radius: float, epochs: int = 40) -> dict[str, float]:
+def main(radius: float, epochs: int = 15, axes=None) -> dict[str, float]:
     torch.manual_seed(0)
     pixels, digits = load_digits(return_X_y=True)
     images, labels = torch.tensor(pixels).float().view(-1, 1, 8, 8) / 16, torch.tensor(digits)
     test = torch.arange(len(images)) % 4 == 0
     model = train(images[~test], labels[~test], radius, epochs)
-    return evaluate(model, images[test], labels[test])
+
+    radii = certified_radius(model, images[test], labels[test])
+    if axes is not None:
+        sizes = torch.linspace(0, 1, 101)
+        axes.plot(sizes, (radii > sizes[:, None]).float().mean(1), label=f"OperatorBall({radius:g})")
+    return {
+        "Lipschitz bound": lipschitz_bound(model),
+        "accuracy": float((radii > 0).float().mean()),
+        "certified accuracy": float((radii > 0.25).float().mean()),
+    }
 
 
 if __name__ == "__main__":
-    for radius in map(float, sys.argv[1:] or [2]):
-        print(f"radius {radius:g}:", ", ".join(f"{name} {value:.3f}" for name, value in main(radius).items()))
+    import matplotlib.pyplot as plt
+
+    figure, axes = plt.subplots(figsize=(6, 3.5), layout="constrained")
+    for radius in map(float, sys.argv[1:] or [1]):
+        results = main(radius, axes=axes)
+        print(f"radius {radius:g}:", ", ".join(f"{name} {value:.3f}" for name, value in results.items()))
+    axes.set(xlabel="Radius of the ℓ2 perturbation", ylabel="Certified accuracy", xlim=(0, 1), ylim=(0, 1))
+    axes.legend(frameon=False)
+    figure.savefig("certified_accuracy.png")

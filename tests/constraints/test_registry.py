@@ -15,7 +15,7 @@ from torch_localmo import (
 )
 from torch_localmo.constraints import registry
 
-BALLS = ["linf_ball", "l2_ball", "l1_ball", "spectral_ball", "nuclear_ball"]
+BALLS = ["linf_ball", "l2_ball", "l1_ball", "spectral_ball", "operator_ball", "nuclear_ball"]
 
 
 @pytest.fixture(autouse=True)

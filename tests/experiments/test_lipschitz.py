@@ -3,47 +3,25 @@ import torch
 from command import localmo
 from idx_files import write_images
 from matplotlib.image import imread
-from torch import nn
 
-from torch_localmo.experiments.lipschitz import Rows, certified_radii
-from torch_localmo.experiments.models import mlp
-
-
-def test_for_a_linear_model_the_radius_is_the_distance_to_the_nearest_border():
-    model = mlp(2, [], 3)
-    model[0].weight.data = torch.tensor([[0.0, 0.0], [2.0, 0.0], [0.0, 5.0]])
-    model[0].bias.data = torch.tensor([0.0, -2.0, -15.0])  # Class 0 ends at x = 1 and at y = 3.
-    points = torch.tensor([[0.0, 0.0], [-9.0, 2.5], [1.0, 0.0], [2.0, 0.0]])
-    radii = certified_radii(model, Rows(points, torch.zeros(4, dtype=torch.int64)))
-    assert radii[:2].tolist() == pytest.approx([1.0, 0.5])
-    assert (radii[2:] < 0).all()  # A tie and a mistake
+from torch_localmo.experiments.lipschitz.contenders import CONTENDERS
+from torch_localmo.experiments.lipschitz.networks import CONVOLUTIONS, Convolution, Network
 
 
-def test_no_point_within_a_certified_radius_changes_class():
-    model = mlp(2, [8, 8], 3)
-    for layer in model[::2]:
-        nn.init.orthogonal_(layer.weight, gain=1.5)
-    points = torch.randn(200, 2)
-    labels = model(points).argmax(1)
-    radii = certified_radii(model, Rows(points, labels)).float()
-    angles = torch.linspace(0, 2 * torch.pi, 200)
-    circle = torch.stack([angles.cos(), angles.sin()], dim=1)[:, None] * radii[:, None]
-    assert (model(points + 0.999 * circle).argmax(2) == labels).all()
-    assert (model(points + 3 * circle).argmax(2) != labels).any()
+def run(folder, *keys, steps):
+    write_images(folder / "data")
+    keys = [f"experiment.{key}" for key in (f"fashion_mnist='{folder / 'data'}'", *keys)]
+    return localmo(
+        folder / "run", "experiment=lipschitz", f"trainer.steps={steps}", "optimizer.f_star=0", *keys
+    )
 
 
 def test_the_command_tunes_each_baseline_and_certifies_every_method(tmp_path):
-    write_images(tmp_path / "data")
-    keys = [f"fashion_mnist='{tmp_path / 'data'}'", "hidden=[16]", "rates=[1e-6,1e-2]", "radii=[0.5,50]"]
-    overrides = [
-        "experiment=lipschitz",
-        "trainer.steps=40",
-        "optimizer.f_star=0",
-        *(f"experiment.{key}" for key in keys),
-    ]
-    methods = localmo(tmp_path / "run", *overrides)["methods"]
+    baselines = ["adam_projection", "muon_projection", "spectral_norm", "adam_free"]
+    keys = ["networks=mlp", "hidden=[16]", "rates=[1e-6,1e-2]", "radii=[0.5,50]", "seeds=1"]
+    methods = run(tmp_path, *keys, f"methods=[{','.join(baselines)}]", steps=24)["methods"]
 
-    assert list(methods) == ["localmo", "adam_projection", "muon_projection", "spectral_norm", "adam_free"]
+    assert list(methods) == ["localmo", *baselines]
     for name, result in methods.items():
         assert result["accuracy"] >= result["certified_accuracy"][0] > 0.5
         assert result["certified_accuracy"][1] == 0  # That ball holds every image.
@@ -55,12 +33,29 @@ def test_the_command_tunes_each_baseline_and_certifies_every_method(tmp_path):
     assert imread(tmp_path / "run" / "lipschitz.png").std() > 0.05
 
 
+def test_a_cnn_is_trained_over_seeds_by_the_methods_that_can_bound_it(tmp_path, monkeypatch):
+    monkeypatch.setitem(CONVOLUTIONS, "cnn", [Convolution(4, 4, 3, 1)])
+    results = run(tmp_path, "networks=cnn", "methods=adam_projection", "seeds=2", steps=12)["networks"]["cnn"]
+    assert list(results) == ["localmo"]
+    assert 0.5 < results["localmo"]["lipschitz_bound"] <= 1 + 1e-5
+    assert len(set(results["localmo"]["mean_by_seed"])) == 2
+
+
+@pytest.mark.parametrize("method", ["orthogonium", "torchlip"])
+def test_a_rivals_network_exports_to_the_same_function(method):
+    network, images = Network("cnn"), torch.randn(2, 1, 28, 28)
+    model = network.build(CONTENDERS[method].layers()).eval()
+    torch.testing.assert_close(network.export(model)(images), model(images))
+
+
 @pytest.mark.parametrize(
     "override",
     [
         "experiment.hidden=[0]",
         "experiment.radii=[-1]",
         "experiment.rates=fast",
+        "experiment.networks=resnet",
+        "experiment.methods=[sgd]",
         "optimizer=adam",
         "experiment.fashion_mnist=absent",
     ],

@@ -13,6 +13,7 @@ from torch_localmo import (
     L1Ball,
     L2Ball,
     NuclearBall,
+    OperatorBall,
     PositiveSemidefinite,
     Simplex,
     Slab,
@@ -57,6 +58,8 @@ def inside(constraint, z, shape):
         case SpectralBall():
             area = math.prod(shape[2:]) if constraint.conv == "operator" else 1
             return [cp.sigma_max(rows) * math.sqrt(area) <= constraint.radius]
+        case OperatorBall():  # Only where the windows do not overlap. For the rest, see `nearest_kernel`.
+            return [cp.sigma_max(rows) <= constraint.radius]
         case NuclearBall():
             return [cp.normNuc(rows) <= constraint.radius]
         case Intersection():
@@ -67,6 +70,36 @@ def inside(constraint, z, shape):
 def project(x, constraint):
     z = cp.Variable(x.numel())
     return _solve(cp.sum_squares(z - flat(x)), inside(constraint, z, x.shape), z).view(x.shape)
+
+
+def nearest_kernel(x, ball):
+    """The nearest point of an `OperatorBall`, for a kernel of one dimension, or of two with one channel."""
+    if x.ndim == 4:
+        axes = np.meshgrid(*((np.arange(count) + 0.3) * np.pi / 32 for count in (32, 64)))
+        angles = np.stack(axes, -1).reshape(-1, 2) @ np.indices(x.shape[2:]).reshape(2, -1)
+        z = cp.Variable(x.numel())
+        gains = cp.norm(cp.vstack([np.cos(angles) @ z, np.sin(angles) @ z]), 2, axis=0)
+        objective = cp.sum_squares(z) / 2 - flat(x) @ z
+        cp.Problem(cp.Minimize(objective), [gains <= ball.radius]).solve(cp.CLARABEL)
+        return torch.from_numpy(z.value).view(x.shape)
+    return torch.cat([_nearest_filter(group, ball.stride, ball.radius) for group in x.chunk(ball.groups)])
+
+
+def _nearest_filter(x, stride, radius):
+    """For all frequencies at once: some `Q ⪰ WᵀW` has block diagonals that sum to r² I and to 0."""
+    outputs, inputs, size = x.shape
+    taps, block = math.ceil(size / stride), inputs * stride
+    w, q = cp.Variable((outputs, taps * block)), cp.Variable((taps * block, taps * block), symmetric=True)
+    conditions = [cp.bmat([[q, w.T], [w, np.eye(outputs)]]) >> 0]
+    for lag in range(taps):
+        starts = range(0, (taps - lag) * block, block)
+        diagonal = sum(q[at : at + block, at + lag * block : at + (lag + 1) * block] for at in starts)
+        conditions.append(diagonal == radius**2 * (lag == 0) * np.eye(block))
+    if size % stride:
+        conditions.append(w[:, size * inputs :] == 0)
+    objective = cp.sum_squares(w) / 2 - cp.sum(cp.multiply(w[:, : size * inputs], x.mT.flatten(1).numpy()))
+    cp.Problem(cp.Minimize(objective), conditions).solve(cp.CLARABEL)
+    return torch.from_numpy(w.value[:, : size * inputs].copy()).view(outputs, size, inputs).mT
 
 
 def local_lmo(xs, grads, radius, constraints):

@@ -15,6 +15,7 @@ from torch_localmo import (
     L2Ball,
     LinfBall,
     NuclearBall,
+    OperatorBall,
     PositiveSemidefinite,
     Simplex,
     Slab,
@@ -81,6 +82,7 @@ EXAMPLES = {
     "l1_ball for each column": Example(L1Ball(1.3, dim=0), (3, 2)),
     "simplex for each row": Example(Simplex(dim=-1), (2, 3)),
     "simplex along a middle dimension": Example(Simplex(dim=1), (2, 3, 2)),
+    "operator_ball on patches": Example(OperatorBall(0.7, stride=(2, 1)), _KERNEL),
     "positive_semidefinite": Example(PositiveSemidefinite(), (3, 3)),
     "positive_semidefinite stack": Example(PositiveSemidefinite(0.1), (2, 2, 2)),
 }

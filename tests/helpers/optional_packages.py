@@ -13,7 +13,7 @@ OPTIONAL = {
     *("babel", "charset_normalizer", "dateutil", "hydra", "matplotlib", "omegaconf", "openpyxl", "pandas"),
     *("platformdirs", "puremagic", "pyarrow", "tabulate", "tqdm", "yaml"),
     *("cooper", "fairlearn", "fairret", "geotorch", "humancompatible", "momo", "oxonfair", "prodigyopt"),
-    *("schedulefree", "sklearn"),
+    *("deel", "orthogonium", "schedulefree", "sklearn"),
     *("datasets", "gymnasium", "opacus", "peft", "stable_baselines3", "tokenizers", "trl"),
 }
 

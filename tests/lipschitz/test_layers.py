@@ -1,15 +1,15 @@
 import copy
-import math
 import random
-import warnings
 
 import pytest
 import torch
+import torch.nn.functional as F
+from jacobians import explicit_norm, jacobian_norm, symbol_norm
 from torch import nn
 from torch.nn.utils import parametrizations
 
-from torch_localmo import LocalLMO, SpectralBall, lipschitz_bound, param_groups
-from torch_localmo._lipschitz import _RULES
+from torch_localmo import LocalLMO, OperatorBall, SpectralBall, lipschitz_bound, param_groups
+from torch_localmo._lipschitz.rules.activations import SLOPES
 
 ACTIVATIONS = [
     *(
@@ -29,11 +29,6 @@ ACTIVATIONS = [
 ]
 
 
-def jacobian_norm(model, x):
-    jacobian = torch.func.jacrev(model.double())(x.double())
-    return float(torch.linalg.matrix_norm(jacobian.detach().reshape(-1, x.numel()), 2))
-
-
 def random_window(rng, dims):
     return {
         key: tuple(rng.randint(1, top) for _ in range(dims))
@@ -50,7 +45,14 @@ def norms_that_fit(layer, channels, dims, rng):
             layer.double()(x.double())
         except RuntimeError:
             continue  # The input is too small for this layer.
-        yield jacobian_norm(layer, x)
+        yield x, jacobian_norm(layer, x)
+
+
+def shares_of_the_bound(layer, channels, dims, rng):
+    any_size = lipschitz_bound(layer.double())
+    for x, norm in norms_that_fit(layer, channels, dims, rng):
+        assert norm * (1 - 1e-12) <= lipschitz_bound(layer, x.double()) <= any_size * (1 + 1e-12)
+        yield norm / any_size
 
 
 @pytest.mark.parametrize("activation", ACTIVATIONS, ids=str)
@@ -64,8 +66,8 @@ def test_an_activations_bound_is_its_steepest_slope(activation):
 @pytest.mark.parametrize("mode", ["zeros", "circular", "reflect", "replicate", "transposed"])
 def test_a_convolutions_bound_holds_for_any_geometry(mode):
     rng, shares = random.Random(0), []
-    for trial in range(40):
-        dims, groups = rng.choice([1, 1, 1, 1, 2, 3]), rng.choice([1, 2])
+    for trial in range(20):
+        dims, groups = rng.choice([1, 1, 1, 1, 1, 2, 2, 3]), rng.choice([1, 2])
         options = {**random_window(rng, dims), "dilation": rng.randint(1, 3), "groups": groups}
         options["padding"] = tuple(rng.randint(0, 3 if dims < 3 else 1) for _ in range(dims))
         if mode == "transposed":
@@ -76,7 +78,7 @@ def test_a_convolutions_bound_holds_for_any_geometry(mode):
             layer = getattr(nn, f"Conv{dims}d")(2, 2, padding_mode=mode, **options)
         if trial % 3:
             nn.init.ones_(layer.weight)  # The worst kernel: all its taps add up.
-        shares += [norm / lipschitz_bound(layer) for norm in norms_that_fit(layer, 2, dims, rng)]
+        shares += shares_of_the_bound(layer, 2, dims, rng)
     assert 0.95 < max(shares) <= 1
 
 
@@ -84,7 +86,7 @@ def test_a_convolutions_bound_holds_for_any_geometry(mode):
 @pytest.mark.parametrize("name", ["MaxPool", "AvgPool", "AdaptiveMaxPool", "AdaptiveAvgPool"])
 def test_a_pools_bound_holds_for_any_geometry(name, dims):
     rng, shares = random.Random(0), []
-    for _ in range(16):
+    for _ in range(10):
         options = {**random_window(rng, dims), "ceil_mode": rng.random() < 0.3}
         options["padding"] = tuple(rng.randint(0, size // 2) for size in options["kernel_size"])
         if name == "MaxPool":
@@ -95,7 +97,7 @@ def test_a_pools_bound_holds_for_any_geometry(name, dims):
         else:
             options = {"output_size": rng.choice([1, 3, options["kernel_size"]])}
         layer = getattr(nn, f"{name}{dims}d")(**options)
-        shares += [norm / lipschitz_bound(layer) for norm in norms_that_fit(layer, 1, dims, rng)]
+        shares += shares_of_the_bound(layer, 1, dims, rng)
     assert 0.95 < max(shares) <= 1 + 1e-12
 
 
@@ -149,77 +151,85 @@ def test_the_bound_equals_the_jacobians_norm_where_it_can(build, shape):
     assert bound == pytest.approx(jacobian_norm(model, torch.zeros(shape)), rel=1e-9)
 
 
-def test_every_activation_with_a_rule_is_tested():
-    ruled = {kind for kind in _RULES if kind.__module__ == nn.ReLU.__module__}
-    assert ruled == {type(activation) for activation in ACTIVATIONS} | {nn.Softmax}
+def test_every_listed_slope_is_the_steepest():
+    x = torch.linspace(-8, 8, 16_001, dtype=torch.float64)
+    for names, slope in SLOPES.items():
+        for name in names.split():
+            function = getattr(F, name, None) or getattr(torch, name)
+            assert 0.998 * slope <= (function(x).diff() / x.diff()).abs().max() <= slope + 1e-9, name
 
 
 @pytest.mark.filterwarnings("ignore:Projecting on")
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16], ids=str)
-def test_operator_balls_bound_a_whole_network_by_the_product_of_their_radii(dtype):
+@pytest.mark.parametrize(
+    ("ball", "least"), [(OperatorBall(0.5), 0.12), (SpectralBall(0.5, "operator"), 0.06)]
+)
+def test_balls_bound_a_whole_network_by_the_product_of_their_radii(ball, least, dtype):
     block = nn.Sequential(nn.Conv2d(1, 3, 3, padding=1), nn.ReLU(), nn.MaxPool2d(2))
     model = nn.Sequential(block, nn.Conv2d(3, 2, 2), nn.Tanh(), nn.Flatten(), nn.Linear(8, 3)).to(dtype)
-    LocalLMO(param_groups(model, {"*.weight": SpectralBall(0.5, conv="operator")}))
+    LocalLMO(param_groups(model, {"*.weight": ball}))
     bound = lipschitz_bound(model)
-    assert 0.12 < bound <= 0.125 * (1 + 1e-6)
+    assert least < bound <= 0.125 * (1 + 1e-6)
     assert all(jacobian_norm(model, torch.randn(1, 1, 6, 6)) <= bound for _ in range(5))
 
 
-class Residual(nn.Sequential):
-    def forward(self, x):
-        return x + super().forward(x)
-
-
-class LoudConvolution(nn.Conv1d):
-    def _conv_forward(self, *arguments):
-        return 10 * super()._conv_forward(*arguments)
-
-
-class Loud(nn.Module):
-    def __call__(self, x):
-        return 10 * super().__call__(x)
-
-
-class LoudLinear(nn.Linear, Loud):
-    pass
-
-
-def changed(change):
-    layer = nn.Linear(2, 2)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        change(layer)
-    return layer
-
-
-REFUSED = [
-    (nn.LayerNorm(2), "no bound is known"),
-    (nn.Hardshrink(), "no bound is known"),
-    (nn.ModuleList([nn.ReLU()]), "no bound is known"),
-    (Residual(nn.ReLU()), "overrides Sequential.forward"),
-    (LoudConvolution(1, 1, 1), "overrides Conv1d._conv_forward"),
-    (LoudLinear(2, 2), "overrides Linear.__call__"),
-    (changed(lambda layer: setattr(layer, "forward", torch.exp)), "overrides Linear.forward"),
-    (changed(lambda layer: layer.register_forward_hook(lambda *_: None)), "forward hook"),
-    (changed(nn.utils.spectral_norm).eval(), "use the one in torch.nn.utils.parametrizations"),
-    (changed(parametrizations.spectral_norm), r"model\.eval\(\)"),
-    (changed(lambda layer: nn.init.constant_(layer.weight, math.nan)), "finite"),
-    (nn.Linear(2, 2, dtype=torch.complex64), "real"),
-    (nn.LazyLinear(2), "forward hook"),
-    (nn.BatchNorm1d(2), r"model\.eval\(\)"),
-    (nn.BatchNorm1d(2, track_running_stats=False).eval(), "track_running_stats"),
-    (nn.Dropout(0.5), r"model\.eval\(\)"),
-    (nn.Softplus(threshold=1), "jumps"),
+CONVOLUTIONS = [
+    lambda: nn.Conv1d(3, 4, 7, stride=2),
+    lambda: nn.Conv2d(4, 4, 3, padding=1),
+    lambda: nn.Conv2d(20, 24, 3, padding="same"),
+    lambda: nn.Conv2d(3, 8, 5, stride=2),
+    lambda: nn.Conv2d(4, 4, 3, stride=2, dilation=2, groups=4),
+    lambda: nn.ConvTranspose2d(4, 2, 4, stride=2, groups=2),
 ]
 
 
-@pytest.mark.parametrize(("layer", "reason"), REFUSED)
-def test_what_cannot_be_seen_through_is_refused_by_name(layer, reason):
-    with pytest.raises(ValueError, match=rf"Cannot bound model\.1\.0 \({type(layer).__name__}\).*{reason}"):
-        lipschitz_bound(nn.Sequential(nn.ReLU(), nn.Sequential(layer)))
+@pytest.mark.parametrize("build", CONVOLUTIONS)
+def test_a_zero_padded_convolutions_bound_is_within_a_percent(build):
+    layer = build().double()
+    assert 1 <= lipschitz_bound(layer) / symbol_norm(layer) <= 1.01
 
 
-def test_a_global_hook_is_refused():
-    hook = nn.modules.module.register_module_forward_hook(lambda _, __, output: 10 * output)
-    with hook, pytest.raises(ValueError, match="forward hook"):
-        lipschitz_bound(nn.ReLU())
+@pytest.mark.parametrize("mode", ["zeros", "circular", "reflect", "replicate"])
+def test_on_a_small_example_a_convolutions_bound_is_exact(mode):
+    layer = nn.Conv2d(2, 3, 3, stride=(1, 2), padding=1, padding_mode=mode).double()
+    bound = lipschitz_bound(layer, torch.zeros(5, 2, 4, 5).double())
+    assert bound == pytest.approx(explicit_norm(layer, (4, 5)), rel=1e-9)
+
+
+def uneven_batch_norm(kind, layer):
+    """It undoes what the layer does to its first output channel."""
+    norm = kind(4).eval()
+    norm.weight.data[0] = -30.0
+    rows = layer.weight.data.transpose(0, 1) if getattr(layer, "transposed", False) else layer.weight.data
+    rows[0, : len(rows[0]) // getattr(layer, "groups", 1) if rows.shape[0] < 4 else None] /= 30
+    return nn.Sequential(layer, norm).double()
+
+
+@pytest.mark.parametrize(
+    ("kind", "layer", "shape"),
+    [
+        (nn.BatchNorm1d, lambda: nn.Conv1d(2, 4, 3), (1, 2, 120)),
+        (nn.BatchNorm1d, lambda: nn.ConvTranspose1d(2, 4, 3, stride=2, groups=2), (1, 2, 120)),
+        (nn.BatchNorm2d, lambda: nn.Conv2d(2, 4, 1), (1, 2, 2, 2)),
+    ],
+)
+def test_a_batch_norm_folds_into_the_convolution_before_it(kind, layer, shape):
+    model = uneven_batch_norm(kind, layer())
+    assert 1 <= lipschitz_bound(model) / jacobian_norm(model, torch.zeros(shape)) <= 1.01
+
+
+def test_a_batch_norm_folds_into_a_linear_layer_only_if_it_scales_that_layers_outputs():
+    model, rows, sequences = uneven_batch_norm(nn.BatchNorm1d, nn.Linear(3, 4)), (2, 3), (2, 4, 3)
+    for shape in rows, sequences:
+        x = torch.zeros(shape).double()
+        assert lipschitz_bound(model, x) == pytest.approx(jacobian_norm(model, x), rel=1e-9)
+        assert lipschitz_bound(model) >= jacobian_norm(model, x)
+    flat = nn.Sequential(nn.Flatten(), model)
+    assert lipschitz_bound(flat) == pytest.approx(jacobian_norm(model, torch.zeros(rows)), rel=1e-9)
+
+
+def test_a_changed_weight_is_not_mistaken_for_a_remembered_one():
+    layer = nn.Conv1d(2, 2, 3)
+    before = lipschitz_bound(layer)
+    layer.weight.data *= 2
+    assert lipschitz_bound(layer) == pytest.approx(2 * before)

@@ -9,6 +9,7 @@ import pytest
 ROOT = Path(__file__).parents[2]
 UPWARDS = [
     "constraints",
+    "_lipschitz",
     "_geometry",
     "_method",
     "_optimizer",

@@ -4,6 +4,7 @@ from .base import Constraint
 from .box import Box, LinfBall
 from .intersection import Intersection
 from .matrix import NuclearBall, SpectralBall
+from .operator import OperatorBall
 from .registry import available_constraints, make_constraint, register_constraint
 from .semidefinite import PositiveSemidefinite
 from .shortcuts import Shortcuts
@@ -19,6 +20,7 @@ __all__ = [
     "L2Ball",
     "LinfBall",
     "NuclearBall",
+    "OperatorBall",
     "PositiveSemidefinite",
     "Shortcuts",
     "Simplex",

@@ -1,0 +1,123 @@
+"""Training one contender on one network, and certifying it."""
+
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from statistics import mean, median
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torch_localmo import OperatorBall, certified_radius, margin_loss, param_groups
+
+from ..run import Run, seed_everything
+from ..training import Method, Settings, Training, make_method, weight_groups
+from .contenders import CONTENDERS
+from .networks import Network
+
+_CERTIFIED_AT_ONCE = 500
+# The steps of all contenders are timed in turns, so that a busy spell of the machine slows them alike.
+_TIMED_TURNS, _STEPS_IN_A_TURN = 5, 6
+
+
+class Rows(NamedTuple):
+    images: Tensor
+    labels: Tensor
+
+    def radii(self, model: nn.Module) -> Tensor:
+        batches = zip(
+            self.images.split(_CERTIFIED_AT_ONCE), self.labels.split(_CERTIFIED_AT_ONCE), strict=True
+        )
+        return torch.cat([certified_radius(model, *batch) for batch in batches]).cpu()
+
+
+def certified_accuracies(radii: Tensor, perturbations: Sequence[float]) -> list[float]:
+    return [float((radii > size).double().mean()) for size in perturbations]
+
+
+class Trial(NamedTuple):
+    lr: float
+    score: float  # The mean of the clean and certified accuracies on the validation rows
+    model: nn.Sequential  # In torch's own layers
+
+
+@dataclass(frozen=True)
+class Study:
+    """What all trials on one network share."""
+
+    run: Run
+    settings: Settings
+    network: Network
+    loss_options: Mapping[str, float]
+    perturbations: Sequence[float]  # From 0 on
+    train: Rows
+    validation: Rows
+
+    def search(self, method: str, rates: Sequence[float]) -> list[Trial]:
+        """From the middle of the rising `rates`, climb until both neighbours of a rate are worse."""
+        if method == "localmo":
+            return [self.trial(method, self.run.config.optimizer.lr, self.run.seed)]
+        trials: dict[int, Trial] = {}
+        best = (len(rates) - 1) // 2
+        while untried := [
+            at for at in (best, best - 1, best + 1) if 0 <= at < len(rates) and at not in trials
+        ]:
+            trials |= {at: self.trial(method, rates[at], self.run.seed) for at in untried}
+            best = max(trials, key=lambda at: trials[at].score)
+        return [trials[at] for at in sorted(trials)]
+
+    def trial(self, method: str, lr: float, seed: int) -> Trial:
+        rate = "" if method == "localmo" else f"_lr{lr:g}"
+        name = f"{self.network.name}_{method}{rate}_seed{seed}"
+        training = self._training(method, lr, seed, name=name, folder=self.run.folder, recipe=self.run.recipe)
+        training.run(self._loss, len(self.train.labels), self._accuracy)
+        with training.method.final_weights():
+            model = self.network.export(training.model.eval())
+        return Trial(lr, mean(certified_accuracies(self.validation.radii(model), self.perturbations)), model)
+
+    def seconds_per_step(self, rates: Mapping[str, float]) -> dict[str, float]:
+        """The median time of a whole training step, from the forward pass to the optimizer's."""
+        short = replace(
+            self, settings=replace(self.settings, steps=_STEPS_IN_A_TURN, resume=None, progress=False)
+        )
+        trainings = {
+            method: short._training(method, lr, self.run.seed, self.settings.steps)
+            for method, lr in rates.items()
+        }
+        times: dict[str, list[float]] = {method: [] for method in rates}
+        for _ in range(1 + min(_TIMED_TURNS, self.settings.steps // _STEPS_IN_A_TURN)):
+            for method, training in trainings.items():
+                start = time.perf_counter()
+                training.run(self._loss, len(self.train.labels))
+                next(training.model.parameters()).sum().item()  # This waits for an accelerator.
+                times[method].append((time.perf_counter() - start) / _STEPS_IN_A_TURN)
+        return {method: median(turns[1:] or turns) for method, turns in times.items()}
+
+    def _training(
+        self, method: str, lr: float, seed: int, steps: int | None = None, **output: Any
+    ) -> Training:
+        contender = CONTENDERS[method]
+        tuned = {"name": contender.optimizer, "lr": lr, "schedule": "cosine"}
+        optimizer = self.run.section("optimizer") if method == "localmo" else tuned
+
+        def build(model: nn.Module) -> Method:
+            ball = {"@layers": OperatorBall(1.0)}
+            groups = param_groups(model, ball) if contender.in_ball else weight_groups(model, None)
+            return make_method(optimizer, groups, steps or self.settings.steps)
+
+        layers = contender.layers()
+        seed_everything(seed)
+        return Training(
+            self.network.build(layers), build, self.settings, device=self.run.device, seed=seed, **output
+        )
+
+    def _loss(self, model: nn.Module, rows: Tensor) -> Tensor:
+        margin, temperature = self.loss_options["margin"], self.loss_options["temperature"]
+        return margin_loss(model(self.train.images[rows]), self.train.labels[rows], margin, temperature)
+
+    def _accuracy(self, model: nn.Module) -> dict[str, float]:
+        predictions = torch.cat(
+            [model(part).argmax(1) for part in self.validation.images.split(_CERTIFIED_AT_ONCE)]
+        )
+        return {"accuracy": float((predictions == self.validation.labels).float().mean())}

@@ -1,0 +1,69 @@
+"""A tight upper bound on a convolution's norm. It computes in 64 bits on the CPU, and is not for the step."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .operator_cap import step_grid
+from .phases import Phases
+from .symbol import Gram, Grid, affordable_grid, interpolation, unpack
+
+_SLACKS = (0.0005, 0.001, 0.002, 0.004, 0.009)
+_WORK = 2e6  # Entries of matrices, times their side, that a grid finer than the last may take
+_CHUNK = 2**20  # Entries of matrices that are held at once
+_ROUNDING = 1e-11
+
+
+def norm_bounds(kernel: Tensor, phases: Phases, ceiling: float = math.inf, enough: float = 0.0) -> Tensor:
+    """For each group, a bound on its norm that is less than 1% too high, and no higher than the step's.
+
+    Two cases save work. Bounds that all come out below `enough` may be looser. If a single group's bound
+    comes out above `ceiling`, it may be given as infinite.
+    """
+    kernels = phases.split(kernel.detach().cpu().double())
+    # Scaled to entries of at most 1, no square leaves the type's range.
+    scales = kernels.flatten(1).abs().amax(1).clamp(min=1e-300)
+    kernels = kernels / scales.view(-1, *[1] * (kernels.ndim - 1))
+    if phases.is_matrix:
+        norms: Tensor = torch.linalg.matrix_norm(kernels, 2).flatten()
+        return norms * scales * (1 + 1e-13)
+    gram, bounds = Gram(kernels), torch.full_like(scales, math.inf)
+    grids = [_fine_grid(phases), step_grid(phases)]
+    for grid in dict.fromkeys(grids[::-1] if enough else grids):
+        largest = torch.zeros_like(scales)
+        for packed in gram.in_chunks(interpolation(phases.taps, grid, kernels.dtype, kernels.device), _CHUNK):
+            largest = _largest_eigenvalues(packed, largest)
+            found = largest.sqrt() * scales * (1 + _ROUNDING)
+            if (found > bounds.clamp(max=ceiling)).all():
+                break  # This grid cannot help.
+        else:
+            bounds = bounds.minimum(found)
+        if (bounds <= enough).all():
+            break
+    return bounds
+
+
+def _fine_grid(phases: Phases) -> Grid:
+    return affordable_grid(phases.taps, _SLACKS, _WORK / (phases.groups * max(4, min(phases.sides)) ** 3))
+
+
+def _largest_eigenvalues(packed: Tensor, least: Tensor) -> Tensor:
+    """For each group, the largest eigenvalue over its frequencies, or `least` if that is larger."""
+    if packed.shape[-1] == 1:
+        return least.maximum(packed.flatten(1).amax(1))
+    matrices = unpack(packed).flatten(0, 1)
+    groups = torch.arange(len(packed), device="cpu").repeat_interleave(packed.shape[1])
+    while True:
+        # `level I - H` has a Cholesky factor only if all eigenvalues are below the level. That test is
+        # several times cheaper than finding them, and a few found ones soon set a level that most matrices
+        # pass.
+        shifted = -matrices
+        shifted.diagonal(dim1=1, dim2=2).add_(least[groups, None] * (1 + _ROUNDING))
+        above = torch.linalg.cholesky_ex(shifted).info != 0
+        matrices, groups = matrices[above], groups[above]
+        if not len(groups):
+            return least
+        found = torch.arange(len(groups), device="cpu") % 8 == 0
+        least = least.scatter_reduce(0, groups[found], torch.linalg.eigvalsh(matrices[found])[:, -1], "amax")
+        matrices, groups = matrices[~found], groups[~found]
