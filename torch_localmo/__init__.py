@@ -26,6 +26,7 @@ from .constraints import (
     make_constraint,
     register_constraint,
 )
+from .integrations import _lightning_closure  # noqa: F401
 
 __all__ = [
     "Box",

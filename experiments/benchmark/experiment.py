@@ -13,7 +13,7 @@ from .contenders import AVERAGED, MUON, RATE_FROM, TITLES, TUNED, takes_part
 from .curves import draw_curves, draw_spectral
 from .optimum import optimal_loss
 from .problems import Sources
-from .results import Result, final_loss
+from .results import Result
 from .tables import SPLITS, sum_up, sum_up_spectral, summary_tables, task_tables
 from .tasks import TASKS
 from .trials import Trials
@@ -65,15 +65,8 @@ def run(run: Run) -> None:
 def _compete(trials: Trials, contenders: Sequence[str], seeds: range) -> Result:
     task = trials.task
     present = [contender for contender in contenders if takes_part(contender, task.is_spectral)]
-    tried = {
-        tuned: [trials.best_tuning(tuned, seeds[0], averaged) for averaged in (False, True)]
-        for tuned in (TUNED, MUON)
-        if tuned in present
-    }
-    best = {
-        tuned: min(both, key=lambda tuning: final_loss(trials.history(tuned, seeds[0], tuning)))
-        for tuned, both in tried.items()
-    }
+    tried = {tuned: trials.tune(tuned, seeds[0]) for tuned in (TUNED, MUON) if tuned in present}
+    best = {tuned: tuning for tuned, (_, tuning) in tried.items()}
     # The others borrow the rate that suits a cosine decay.
     rates = {c: best.get(c, tried[RATE_FROM[c]][0]) if c in RATE_FROM else None for c in present}
     runs = {c: [trials.history(c, seed, rates[c]) for seed in seeds[: task.most_seeds]] for c in present}

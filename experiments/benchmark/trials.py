@@ -38,16 +38,18 @@ class Trials:
     def problem(self) -> Problem:
         return self.task.problem(self._sources)
 
-    def best_tuning(self, contender: str, seed: int, averaged: bool) -> Tuning:
-        """The rate that ends at a lower training loss than both of its neighbours."""
+    def tune(self, contender: str, seed: int) -> tuple[Tuning, Tuning]:
+        """The best rate under the cosine decay, and the best tuning of all."""
 
-        def loss_at(position: int) -> float:
-            return final_loss(self.history(contender, seed, Tuning(self.task.rate(position), averaged)))
+        def loss_at(tuning: Tuning) -> float:
+            return final_loss(self.history(contender, seed, tuning))
 
-        best = 0
-        while (better := min((best, best - 1, best + 1), key=loss_at)) != best:
+        rate, best = self.task.rate, 0
+        while (better := min((best, best - 1, best + 1), key=lambda at: loss_at(Tuning(rate(at))))) != best:
             best = better
-        return Tuning(self.task.rate(best), averaged)
+        # A rate that never decays must start no higher.
+        tried = [Tuning(rate(best)), Tuning(rate(best), averaged=True), Tuning(rate(best - 1), averaged=True)]
+        return tried[0], min(tried, key=loss_at)
 
     def history(self, contender: str, seed: int, tuning: Tuning | None = None) -> History:
         """The training and held-out loss, from step 0 on."""

@@ -13,6 +13,8 @@ from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_localmo import LinfBall, LocalLMO, NuclearBall, SpectralBall, param_groups
+from torch_localmo._geometry.spectral import orthogonalize
+from torch_localmo.constraints._numerics import precision, products
 from torch_localmo.constraints._numerics.cap import cap_singular_values
 
 pytestmark = pytest.mark.filterwarnings("ignore:Projecting on")
@@ -74,14 +76,26 @@ def test_auto_is_spectral_for_matrices_in_a_spectral_ball_and_else_adams():
         assert not torch.equal(moved(constraint, "auto"), moved(constraint, other))
 
 
-def test_a_script_that_keeps_adams_small_rate_keeps_adams_geometry_and_a_warm_up_changes_nothing():
+def test_auto_follows_each_groups_rate_at_the_step():
     params = [torch.zeros(5, 4, requires_grad=True) for _ in range(4)]
-    options = [{"lr": 1e-3}, {"lr": 1e-3, "geometry": "adam"}, {}, {"geometry": "spectral"}]
+    options = [{}, {"geometry": "adam"}, {"lr": 1e-3}, {"geometry": "spectral"}]
     groups = [{"params": [param], **own} for param, own in zip(params, options, strict=True)]
     optimizer = LocalLMO(groups, constraint=SpectralBall())
-    torch.optim.lr_scheduler.LinearLR(optimizer, start_factor=0.01)
+    for group, lr in zip(optimizer.param_groups, [1e-3, 1e-3, 2e-2, 2e-2], strict=True):
+        group["lr"] = lr
     step_along(optimizer, params, [torch.randn(5, 4)] * 4)
     assert [torch.equal(*pair) for pair in itertools.pairwise(params)] == [True, False, True]
+
+
+@pytest.mark.parametrize("shape", [(4, 16), (16, 4)])
+def test_hugging_faces_conv1d_takes_the_step_of_the_equal_linear_layer(shape):
+    conv1d = pytest.importorskip("transformers.pytorch_utils").Conv1D(*shape)
+    linear, grad = nn.Linear(*shape[::-1]), torch.randn(shape)
+    for layer, own in [(linear, grad), (conv1d, grad.T)]:
+        nn.init.zeros_(layer.weight)
+        optimizer = LocalLMO(param_groups(layer, {"@layers": SpectralBall()}), f_star=FAR_BELOW)
+        step_along(optimizer, [layer.weight], [own.contiguous()])
+    torch.testing.assert_close(conv1d.weight.T, linear.weight)
 
 
 @pytest.mark.parametrize(
@@ -183,6 +197,56 @@ def test_the_cap_is_near_the_projection(side, excess):
     assert (after - values)[values < 1 - 30 * excess].abs().max() < 1e-5
 
 
+@pytest.fixture
+def bf16_hardware(monkeypatch):
+    """Any CPU can round as such hardware does, only slowly. So smaller matrices stand in for large ones."""
+    monkeypatch.setattr(precision, "has_bf16_products", lambda _: True)
+    monkeypatch.setattr(products, "_BF16_SIDE", 65)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_the_bound_is_as_exact_with_products_in_bf16(seed, bf16_hardware):
+    draw = random.Random(seed)
+    shape, excess = draw.choice([(66, 66), (70, 130), (128, 96)]), 10 ** draw.uniform(-4, 0)
+    stack = torch.stack([(1 + excess) * hard_matrix(draw, shape) for _ in range(3)]).float()
+    before = norms(stack, 1)
+    with Operations() as seen:
+        cap_singular_values(stack, 1.0, reach=0.01)
+    assert torch.bfloat16 in seen.dtypes or before.max() < 0.85
+    assert (norms(stack, 1) <= 1 + 1e-6).all()
+    assert (norms(stack, 1) >= 0.96 * before.clamp(max=1) - excess / 2).all()
+
+
+def test_a_direction_in_bf16_is_near_the_one_in_fp32(bf16_hardware):
+    grad = with_spectrum((80, 200), torch.logspace(0, -1, 80, dtype=torch.float64))[None]
+    narrow, wide = (orthogonalize(own, 0.0) for own in (grad.float(), grad))
+    assert narrow.dtype == torch.bfloat16
+    assert 0.5 < torch.linalg.svdvals(narrow.double()).min() < norms(narrow[0]) < 1.5
+    assert (narrow * wide).sum() > 0.95 * narrow.double().norm() * wide.norm()
+
+
+@pytest.mark.parametrize(("size", "most"), [(0.01, 0), (0.5, 3), (1.0, 10)])
+def test_a_cpu_multiplies_less_the_further_inside_a_matrix_is(size, most):
+    stack = size * with_spectrum((100, 120), torch.linspace(0, 1, 100)).float()[None]
+    with Operations() as seen:
+        cap_singular_values(stack, 1.0, reach=0.01)
+    assert sum("mm" in name for name in seen.names) <= most
+
+
+def test_a_bf16_matrix_well_inside_is_not_shrunk_when_its_rounding_errors_line_up():
+    side = 256
+    signs = torch.tensor([[1.0, 1.0], [1.0, -1.0]])
+    while len(signs) < side:  # A Hadamard matrix: all of its entries round alike.
+        signs = torch.kron(signs, signs)
+    param = (0.7 * signs / side**0.5).bfloat16().requires_grad_()
+    optimizer = LocalLMO(
+        [param], constraint=SpectralBall(1.0), f_star=FAR_BELOW, lr=5e-3, geometry="spectral"
+    )
+    for _ in range(4):
+        step_along(optimizer, [param], [torch.ones(side, side)])
+    assert torch.linalg.svdvals(param.detach().double()).median() == pytest.approx(0.7, rel=0.01)
+
+
 def test_the_cap_leaves_a_matrix_inside_untouched():
     stack = 0.9 * with_spectrum((100, 120), torch.ones(100)).float()[None]
     cap_singular_values(capped := stack.clone(), 1.0, reach=0.01)
@@ -192,16 +256,17 @@ def test_the_cap_leaves_a_matrix_inside_untouched():
 class Operations(TorchDispatchMode):
     def __init__(self):
         super().__init__()
-        self.names = []
+        self.names, self.dtypes = [], set()
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         self.names.append(function.__name__.partition(".")[0])
+        self.dtypes |= {args[0].dtype} if "mm" in self.names[-1] else set()
         return function(*args, **(kwargs or {}))
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16], ids=str)
 def test_a_step_decomposes_nothing_and_reads_three_times_however_many_matrices(dtype):
-    products = []
+    counts = []
     for copies in (1, 4):
         with StandIn("cuda") as device:
             shapes = [(70, 70), (10, 70), (1, 10)] * copies
@@ -215,9 +280,9 @@ def test_a_step_decomposes_nothing_and_reads_three_times_however_many_matrices(d
                     step_along(optimizer, params, [-param.detach() for param in params])
                 assert device.reads - before <= 3
                 assert {name for name in seen.names if "linalg" in name} <= {"linalg_vector_norm"}
-            products.append(sum("mm" in name for name in seen.names))
+            counts.append(sum("mm" in name for name in seen.names))
         assert min(map(norms, params)) > 0.98
-    assert products[0] == products[1] > 0  # Matrices of one shape are stacked.
+    assert counts[0] == counts[1] > 0  # Matrices of one shape are stacked.
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16], ids=str)

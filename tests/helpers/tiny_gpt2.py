@@ -64,7 +64,7 @@ def own_optimizer(model, **options):
     bounded = [attention.c_attn.weight, attention.c_proj.weight]
     free = [param for param in model.parameters() if all(param is not other for other in bounded)]
     groups = [
-        {"params": bounded, "constraint": SpectralBall(RADIUS)},
+        {"params": bounded, "constraint": SpectralBall(RADIUS), "transposed": [(8, 24)]},
         {"params": [param for param in free if param.ndim > 1]},
         {"params": [param for param in free if param.ndim == 1], "weight_decay": 0.0},
     ]

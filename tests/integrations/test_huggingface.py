@@ -111,3 +111,15 @@ def test_the_accelerate_recipe_equals_the_plain_loop_and_resumes(tmp_path, scale
     run(data[:5], resume=False)
     reference = train_with_clipping(*start(dtype), 0.1, data)
     assert_same_weights(run(data[5:], resume=True), reference, 1e-5 if scaled else 1e-9)
+
+
+def test_the_trainer_saves_and_ends_with_the_average_and_resumes(tmp_path):
+    options = {"save_steps": 4, "constraints": CONSTRAINTS, "optimizer_options": {"average": True}}
+    first = trainer(tmp_path, **options)
+    average = weights(trained(first))
+    saved = gpt2().from_pretrained(tmp_path / f"checkpoint-{STEPS}", dtype=torch.float64)
+    assert torch.equal(weights(saved), average)
+    first.optimizer.train()
+    assert not torch.equal(weights(first.model), average)
+    resumed = trained(trainer(tmp_path, **options), resume_from_checkpoint=tmp_path / "checkpoint-4")
+    assert torch.equal(weights(resumed), average)

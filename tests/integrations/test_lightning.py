@@ -4,7 +4,7 @@ import sys
 import pytest
 import torch
 from events import read_scalars
-from lightning.pytorch.callbacks import StochasticWeightAveraging
+from lightning.pytorch.callbacks import ModelCheckpoint, StochasticWeightAveraging
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins import MixedPrecision
 from lightning_module import Automatic, fit
@@ -19,6 +19,7 @@ from plain_loop import (
     start,
     train,
     train_with_clipping,
+    weights,
 )
 
 from torch_localmo import LocalLMO
@@ -218,3 +219,30 @@ def test_a_script_that_imports_pytorch_lightning_gets_that_packages_callback(mon
     spec = importlib.util.find_spec(LocalLMOCallback.__module__)
     spec.loader.exec_module(fresh := importlib.util.module_from_spec(spec))
     assert issubclass(fresh.LocalLMOCallback, pytorch_lightning.Callback)
+
+
+def averaged(data):
+    model, optimizer = start(average=True)
+    train(model, optimizer, data)
+    optimizer.eval()
+    return model
+
+
+def test_validation_checkpoints_and_the_end_have_the_average(tmp_path):
+    class Validating(Automatic):
+        def validation_step(self, *_):
+            self.validated = weights(self.network)
+
+    module, saving = (
+        Validating(average=True),
+        ModelCheckpoint(tmp_path, "{step}", every_n_train_steps=3, save_top_k=-1),
+    )
+    fit(module, others=[saving], enable_checkpointing=True, validation=[torch.zeros(1)], val_check_interval=5)
+    assert torch.equal(module.validated, weights(averaged(batches()[:5])))
+    assert_same_weights(module.network, averaged(batches()), 0)
+    saved = Automatic.load_from_checkpoint(tmp_path / "step=3.ckpt")
+    assert_same_weights(saved.network, averaged(batches()[:3]), 1e-7)
+    resumed = trained(
+        Automatic(average=True), batches()[3:], ckpt_path=tmp_path / "step=3.ckpt", max_epochs=9, max_steps=5
+    )
+    assert_same_weights(resumed, averaged(batches()[:5]), 0)

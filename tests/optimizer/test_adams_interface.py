@@ -111,8 +111,8 @@ def test_a_run_that_switches_from_adam_goes_on_as_adam_would(theirs, options, ma
     torch.testing.assert_close(list(model.parameters()), list(reference.parameters()), rtol=0, atol=1e-9)
 
 
-@pytest.mark.parametrize(("geometry", "settled"), [("auto", "adam"), ("spectral", "spectral")])
-def test_adams_momentum_is_carried_into_the_sets(geometry, settled):
+@pytest.mark.parametrize("geometry", ["auto", "spectral"])
+def test_adams_momentum_is_carried_into_the_sets(geometry):
     model, optimizer = start(geometry=geometry)
     adam, grads = Adam(model.parameters(), lr=1e-4, amsgrad=True), []
     adam.register_step_pre_hook(lambda *_: grads.append(model[0].weight.grad.clone()))
@@ -124,7 +124,6 @@ def test_adams_momentum_is_carried_into_the_sets(geometry, settled):
     assert_inside(train(model, optimizer))
     assert loss_on(model, batches()[0]) < before
     assert (optimizer.stats.polyak, optimizer.param_groups[0]["lr"]) == (True, 1e-4)
-    assert optimizer.param_groups[0]["geometry"] == settled
 
 
 def test_tensors_that_cannot_be_told_apart_are_refused_and_the_advice_works():

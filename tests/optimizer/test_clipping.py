@@ -101,7 +101,10 @@ def test_clipping_is_noticed_after_a_load_that_swaps_tensors(monkeypatch, at, ze
         clip_grad_norm_(model.parameters(), 0.1)
         optimizer.step(loss=loss.item())
         del loss  # A tensor that a graph still uses cannot be swapped.
-    assert_same_weights(model, train_with_clipping(*start(), 0.1))
+    # Only `optimizer.zero_grad` can mend the hooks before the very next backward pass.
+    tolerance = 1e-9 if zero_grad_by == "optimizer" else 1e-3
+    assert_same_weights(model, train_with_clipping(*start(), 0.1), tolerance)
+    assert optimizer._run.averages.clipping < 0.25
 
 
 @pytest.mark.parametrize(

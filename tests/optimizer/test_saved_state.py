@@ -83,6 +83,7 @@ def test_a_state_of_format_1_opens_whole_and_training_goes_on():
     torch.testing.assert_close(opened["state"], saved["optimizer"]["state"], rtol=0, atol=0)
     then, now = (json.loads(state["param_groups"][0]["run"]) for state in (saved["optimizer"], opened))
     assert then.pop("estimator")["state"].items() <= now.pop("estimator")["state"].items()
+    assert now["uncapped"] == then.pop("granted")
     assert then.items() <= now.items()
 
     before = weights(model)
@@ -178,7 +179,7 @@ def with_other_shapes():
 @pytest.mark.parametrize(
     ("state", "message"),
     [
-        (from_the_future, "format version 99.*up to 2. Upgrade"),
+        (from_the_future, "format version 99.*up to 3. Upgrade"),
         (lambda: torch.optim.Adamax(network().parameters()).state_dict(), "not saved by LocalLMO"),
         (lambda: {"model": {}, "optimizer": {}}, "not saved by LocalLMO"),
         (lambda: LocalLMO(network().parameters()).state_dict(), r"hold \[4\] parameters"),

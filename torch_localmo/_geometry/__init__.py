@@ -18,7 +18,7 @@ GEOMETRIES: dict[str, type[Geometry]] = {"adam": AdamGeometry, "spectral": Spect
 
 
 def choose_geometry(
-    name: str | None, x: Tensor, constraint: Constraint | None, batch_dims: int | None
+    name: str | None, x: Tensor, constraint: Constraint | None, batch_dims: int | None, transposed: bool
 ) -> Geometry:
     """The geometry for a tensor in a set. None names the paper's."""
     if name is None:
@@ -28,4 +28,4 @@ def choose_geometry(
     if name == "auto":
         name = "spectral" if has_cap(constraint) else "adam"
     kind = GEOMETRIES[name]
-    return (kind if kind.fits(x, batch_dims) else AdamGeometry)(batch_dims)
+    return (kind if kind.fits(x, batch_dims) else AdamGeometry)(batch_dims, transposed)

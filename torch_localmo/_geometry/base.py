@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..constraints import Constraint
-from ..constraints.retraction import Retraction, retraction_on
+from ..constraints.retraction import Cap, Retraction, has_cap, retraction_on
 
 # A float, or in a compiled step a 0-d tensor, whose value can change without recompiling.
 Number: TypeAlias = Any
@@ -61,8 +61,8 @@ class Geometry(ABC):
     """The norm of the trust ball. Free weights move to `x - γ u`, which lowers the linearised loss by
     `γ <n, u>`: `n` estimates the gradient, and `u` is the steepest direction for it in this norm.
 
-    An instance holds no tensors, only how many leading dimensions index separate tensors.
-    Only `accumulate` changes the state.
+    An instance holds no tensors, only how many leading dimensions index separate tensors, and whether a
+    matrix is stored as `in × out`. Only `accumulate` changes the state.
     """
 
     # Whether each entry's step depends on that entry alone, so that tensors may be sliced and joined.
@@ -72,8 +72,8 @@ class Geometry(ABC):
     # Whether `u` keeps its length when the momentum has averaged the noise away.
     normalized: ClassVar[bool] = False
 
-    def __init__(self, batch_dims: int = 0) -> None:
-        self.batch_dims = batch_dims
+    def __init__(self, batch_dims: int = 0, transposed: bool = False) -> None:
+        self.batch_dims, self.transposed = batch_dims, transposed
 
     @classmethod
     def fits(cls, x: Tensor, batch_dims: int) -> bool:
@@ -114,6 +114,9 @@ class Geometry(ABC):
 
     def retraction(self, constraint: Constraint | None, x: Tensor) -> Retraction:
         """How weights like `x` return to their set after a step."""
+        # A set that offers a cap and no quick projection has a nearest point that is dear to find.
+        if constraint and has_cap(constraint) and (self.costly or not constraint.shortcuts().project_stack):
+            return Cap(constraint, x.dtype)
         return retraction_on(constraint, x.dtype)
 
 

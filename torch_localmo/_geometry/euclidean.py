@@ -2,6 +2,8 @@
 
 from torch import Tensor
 
+from ..constraints import Constraint
+from ..constraints.retraction import Retraction, retraction_on
 from .base import Coefficients, Geometry, Operands, Scratch
 
 
@@ -10,3 +12,6 @@ class EuclideanGeometry(Geometry):
 
     def direction(self, operands: Operands, k: Coefficients, scratch: Scratch) -> tuple[Tensor, Tensor]:
         return operands.grad, operands.grad
+
+    def retraction(self, constraint: Constraint | None, x: Tensor) -> Retraction:
+        return retraction_on(constraint, x.dtype)

@@ -8,15 +8,19 @@ With `n = U Σ Vᵀ`, the linearised loss is least over such a ball along `-U V�
 """
 
 import math
-from contextlib import nullcontext
 
 import torch
 from torch import Tensor
 
 from ..constraints import Constraint
-from ..constraints._numerics.precision import full_precision_products
-from ..constraints._numerics.products import as_matrices, frobenius, symmetric_product, wide
-from ..constraints.retraction import Cap, Retraction, has_cap
+from ..constraints._numerics.precision import products_are_reduced
+from ..constraints._numerics.products import (
+    as_matrices,
+    frobenius,
+    is_quicker_in_bf16,
+    symmetric_product,
+    wide,
+)
 from .adam import MomentGeometry, nesterov
 from .base import Coefficients, Number, Operands, Scratch
 
@@ -60,7 +64,7 @@ class SpectralGeometry(MomentGeometry):
         u = torch.empty_like(n) if scratch.second is None else scratch.second
         # Like Adam's step, this one fades out where the gradient's entries fall below `eps`.
         sign = orthogonalize(wide(matrices), least_norm=math.sqrt(k.floor * matrices[0].numel()))
-        torch.mul(sign, self.spectral_norm(n), out=wide(u.view_as(matrices)))
+        wide(u.view_as(matrices)).copy_(sign).mul_(self.spectral_norm(n))
         return n, u
 
     def descend(
@@ -73,34 +77,34 @@ class SpectralGeometry(MomentGeometry):
 
     def spectral_norm(self, stack: Tensor) -> float:
         rows, *rest = stack.shape[1 + self.batch_dims :]
-        return max(_UNIT * math.sqrt(rows), _LEAST_ENTRY * math.sqrt(math.prod(rest)))
-
-    def retraction(self, constraint: Constraint | None, x: Tensor) -> Retraction:
-        if constraint is not None and has_cap(constraint):
-            return Cap(constraint, x.dtype)
-        return super().retraction(constraint, x)
+        outputs, inputs = (math.prod(rest), rows) if self.transposed else (rows, math.prod(rest))
+        return max(_UNIT * math.sqrt(outputs), _LEAST_ENTRY * math.sqrt(inputs))
 
 
 def orthogonalize(x: Tensor, least_norm: float) -> Tensor:
     """About `U Vᵀ` for each `U Σ Vᵀ` in a stack of wide matrices."""
     x = x / frobenius(x).clamp(min=least_norm)
-    # Steps on the Gram matrix need all 24 bits. An accelerator may use TF32 instead, if the script allows it.
-    in_pairs = x.is_cpu and x.shape[2] > _OBLONG * x.shape[1]
-    with full_precision_products() if x.is_cpu else nullcontext():
-        steps = iter(_POLYNOMIALS)
-        for polynomial in steps:
-            gram = symmetric_product(x, x.mT)
-            factor = _evaluate(polynomial, gram)
-            if in_pairs:
-                gram = symmetric_product(factor, symmetric_product(factor, gram))
-                factor = symmetric_product(_evaluate(next(steps), gram), factor)
-            x = torch.bmm(factor, x)
+    if is_quicker_in_bf16(x):
+        x = x.bfloat16()
+    # Steps on the Gram matrix need all 24 bits.
+    is_precise = x.dtype != torch.bfloat16 and x.is_cpu and not products_are_reduced()
+    in_pairs, steps = is_precise and x.shape[2] > _OBLONG * x.shape[1], iter(_POLYNOMIALS)
+    for polynomial in steps:
+        gram = symmetric_product(x, x.mT)
+        factor = _evaluate(polynomial, gram)
+        if in_pairs:
+            gram = symmetric_product(factor, symmetric_product(factor, gram))
+            factor = symmetric_product(_evaluate(next(steps), gram), factor)
+        x = torch.bmm(factor, x)
     return x
 
 
 def _evaluate(polynomial: tuple[float, float, float], gram: Tensor) -> Tensor:
     """`a + b G + c G²`."""
     a, b, c = polynomial
-    result = symmetric_product(gram, gram).mul_(c).add_(gram, alpha=b)
+    if gram.dtype == torch.bfloat16:  # The terms nearly cancel, so their sum must be rounded only once.
+        result = torch.baddbmm(gram, gram, gram, beta=b, alpha=c)
+    else:
+        result = symmetric_product(gram, gram).mul_(c).add_(gram, alpha=b)
     result.diagonal(dim1=1, dim2=2).add_(a)
     return result

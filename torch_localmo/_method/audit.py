@@ -1,7 +1,10 @@
 """Two tests of whether the loss's value follows its gradient, which the estimate of f* takes for granted."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Literal
+
+from .descent import Descents
 
 # A loss is flat while it changes by less than this share of the decrease that one step predicts. Policy
 # gradients with centred advantages change by about 1e-5 of it, and supervised losses by over 0.1.
@@ -17,22 +20,14 @@ _DIGITS = 4
 # The spacing of the coarsest type, bf16, over its value.
 _COARSEST = 2.0**-7
 
-# A trial of a moving objective may end after this many steps, and is reviewed after each period.
-_LEAST_TRIAL, _PERIOD = 8, 32
+# A trial of the loss's fall lasts this many steps, and up to eight times as long while in doubt. The next
+# waits as long as the run has lasted, up to the second number, since over a long trial any data drifts.
+_TRIAL, _LONGEST_PAUSE = 32, 1000
 # On a fixed convex function the total descent is at most the loss's range. Networks reach 1.2 times the
 # range, and a GAN's players two to ten times.
 _MOVING = 1.5
-# Batches that grow harder, as when they are sorted by length, can hide a fall. But a positive loss cannot
-# fall by more than its own size, so up to that size the descent must reach this multiple of the range.
-_SURELY_MOVING = 4.0
-# So many standard errors are first taken off the descent.
-_CERTAINTY = 2.0
-# A trial goes on while the descent exceeds this multiple of the range. The next one waits as long as the run
-# has lasted, up to this many steps, since over a long trial any data that drifts would be found moving.
-_SUSPECT, _LONGEST_PAUSE = 1.15, 1000
-# A loss with no noise and the wrong sign or scale shrinks the steps before they have proved much. The run has
-# stalled if its descent is down to this share of the largest, and the loss fell by under a third of the sum.
-_STALLED, _LEAST_FALL, _LEAST_STALL = 0.05, 1 / 3, 16
+# A loss of the wrong sign or scale falls by less than this share of the descent, at each of so many steps.
+_LEAST_FALL, _STREAK = 1 / 3, 16
 
 
 @dataclass
@@ -76,54 +71,38 @@ class FlatTest:
 
 @dataclass
 class MovingTest:
-    """Notices an objective that gives back whatever the steps gain, as a GAN's does.
-
-    A step's *descent* is `-<next gradient, step>`. The next batch did not choose the step, so its noise does
-    not bias that. A convex loss falls by at least the sum of the descents, whatever the step size.
-    """
+    """Notices a loss that does not fall by the steps' descents."""
 
     start: int = 1  # The first step of the current trial
     # Over the whole run, so that one which has come far may go on following an optimum that drifts.
     lowest: float = math.inf
     highest: float = -math.inf
-    count: int = 0
-    total: float = 0.0
-    last: float = 0.0
-    variance: float = 0.0  # Of the total, from successive differences, which see little of the trend
-    first_loss: float = 0.0  # Of the trial
-    least: float = math.inf  # Of its descents
-    largest: float = 0.0
+    descents: Descents = field(default_factory=Descents)
+    fell_short: bool = True  # At every step of the trial
 
     def wants(self, step: int) -> bool:
         """Whether this step's descent should be measured."""
         return step >= self.start
 
-    def is_moving(self, step: int, loss: float, descent: float | None) -> bool:
-        """Take in this step's loss, and the descent of the step before if it was measured."""
-        self.lowest, self.highest = min(self.lowest, loss), max(self.highest, loss)
-        if descent is None:
-            self.first_loss = self.first_loss if self.count else loss
-            return False
-        self.least, self.largest = min(self.least, descent), max(self.largest, descent)
-        self.variance += (descent - self.last) * (descent - self.last) / 2
-        self.count, self.total, self.last = self.count + 1, self.total + descent, descent
-        span = self.highest - self.lowest + _DIGITS * _spacing(loss)
-        size = max(self.highest, 0.0) - min(self.lowest, 0.0)
-        limit = max(_MOVING * span, min(size, _SURELY_MOVING * span))
-        if self.count >= _LEAST_TRIAL and self.total - _CERTAINTY * math.sqrt(self.variance) > limit:
-            return True
-        if self._has_stalled(loss, span):
-            return True
-        if self.count % _PERIOD == 0 and not self.total > _SUSPECT * span:
-            self.start = step + min(step, _LONGEST_PAUSE)
-            self.count, self.total, self.last, self.variance = 0, 0.0, 0.0, 0.0
-            self.first_loss, self.least, self.largest = loss, math.inf, 0.0
-        return False
+    def verdict(
+        self, step: int, loss: float, fall: float, descent: float | None
+    ) -> Literal["false", "given back"] | None:
+        """Take in this step's loss, its fall since the last, and that step's descent if it was measured.
 
-    def _has_stalled(self, loss: float, span: float) -> bool:
-        is_clear = self.count >= _LEAST_STALL and self.least > 0 and span < _SUSPECT * self.total
-        fell_short = self.first_loss - loss < _LEAST_FALL * self.total
-        return is_clear and fell_short and self.last < _STALLED * self.largest
+        A "false" loss never follows its descents. Gains are "given back" to a GAN's other player, but just
+        so to the next batch, if a batch is used twice.
+        """
+        self.lowest, self.highest = min(self.lowest, loss), max(self.highest, loss)
+        if descent is None or step <= self.start:
+            return None
+        (trial := self.descents).add(descent)
+        self.fell_short &= descent > 0 and fall < _LEAST_FALL * descent
+        span = self.highest - self.lowest + _DIGITS * _spacing(loss)
+        if self.fell_short and trial.count >= _STREAK and span < _MOVING * trial.total:
+            return "false"
+        if trial.count % _TRIAL == 0 and (trial.total <= span or trial.count == 8 * _TRIAL):
+            self.start, self.descents, self.fell_short = step + min(step, _LONGEST_PAUSE), Descents(), True
+        return "given back" if trial.certain() > _MOVING * span else None
 
 
 def _spacing(loss: float) -> float:

@@ -14,7 +14,7 @@ _DOUBT = 14.0
 _LEAST_RHO = 1e-3
 # A loss this many σ from the last is left out, and so many of them in a row start the estimate anew.
 _OUTLIER, _JUMP = 10.0, 3
-# σ is too rough to judge anything by before this many losses.
+# σ is rough before this many losses, so an outlier must then be further out.
 _SETTLED = 16
 # A rising loss hides all progress, and keeps the count below this. Then the way back down counts as gap.
 _UNSTEADY = 64
@@ -122,7 +122,8 @@ class RunningEstimate(FStarEstimator):
         self._last = self._recent = self._earlier = self._lowest = self._noise = 0.0
 
     def update(self, loss: float, rho: float) -> tuple[float, float] | None:
-        is_outlier = self._count >= _SETTLED and abs(loss - self._last) > _OUTLIER * self._noise > 0
+        roughness = max(1.0, _SETTLED / max(self._count, 1)) ** 2
+        is_outlier = abs(loss - self._last) > _OUTLIER * roughness * self._noise > 0
         self._outliers = self._outliers + 1 if is_outlier else 0
         if self._outliers == _JUMP:
             self._count, self._outliers, self._noise = 0, 0, 0.0

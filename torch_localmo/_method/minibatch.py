@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+from .descent import Descents
 from .search import Rule, Search
 from .step import ModelArc
 
@@ -10,14 +11,20 @@ from .step import ModelArc
 # learning rate, and under `exact` the radius over |x|.
 _PROBE_STEP_SIZE = 1e-4
 _PROBE_LENGTH = 1e-3
-# The first estimates rest on few losses, so at step k they may ask for at most k^1.5 probes.
-_WARMUP_POWER = 1.5
+# The gap may be that of this many probes, plus the second number times what the steps have surely gained.
+_FREE_PROBES, _CREDIT = 4, 30.0
+# The first moments rest on few batches, so step k may ask for at most k^1.5 probes. That is waived while each
+# loss has fallen by its step's descent to within this share, which shows that there is no noise to average.
+_WARMUP_POWER, _FORESEEN = 1.5, 0.5
+# A gradient is a spike if it is this many times the largest so far, which fades by the second factor a step.
+_SPIKE, _FADING = 4.0, 0.998
 # A loss that has moved in all by less than this many times its own noise, as on batches of a few rows, has
 # a gap that is mostly doubt. Long steps add to the noise and so to the doubt, until the run diverges.
 _CLEAR_SIGNAL = 8.0
 # So the gap is trusted in proportion, down to this share. No loss has moved far within fifty steps.
 _LEAST_TRUST, _FIRST_JUDGED = 0.3, 51
-# A normalized direction is as long for noise as for signal, so it needs a clearer loss and a shorter step.
+# A normalized direction is as long for noise as for signal, so it needs a clearer loss, and a shorter step
+# unless an average of the weights takes the noise out again.
 _NORMALIZED_CLEAR, _NORMALIZED_TRUST = 24.0, 0.6
 
 
@@ -31,6 +38,36 @@ class Averages:
     squared_slope: float = 0.0  # |n|², averaged like the momentum
     uncapped: float = 1.0  # The share of the radius that `lr` allowed, averaged with β1
     first_lr: float = 0.0  # A later `lr` that differs shows a schedule
+    peak_norm: float = 0.0  # Of the gradients
+    last_norm: float = 0.0
+    last_loss: float = 0.0
+
+
+@dataclass
+class Earnings(Descents):
+    """The descents since the start, for as long as they limit the gap."""
+
+    most: float = 0.0  # The largest that their sum has surely been
+    foreseen: bool = True  # Whether each has matched the loss's fall
+    limits: bool = True
+
+    def earn(self, descent: float, fall: float) -> None:
+        self.add(descent)
+        self.most = max(self.most, self.certain())
+        self.foreseen &= abs(fall - descent) <= _FORESEEN * descent
+
+
+def spike_scale(averages: Averages, norm: float) -> float:
+    """The factor that keeps one wild gradient from filling the moments for a thousand steps.
+
+    Each spike raises the limit, so large gradients that recur, as for a rare class, soon count in full.
+    """
+    limit = _SPIKE * averages.peak_norm or math.inf
+    averages.peak_norm = max(_FADING * averages.peak_norm, min(norm, limit))
+    if norm > limit:
+        return averages.last_norm / norm
+    averages.last_norm = norm or averages.last_norm
+    return 1.0
 
 
 def track_clipping(averages: Averages, factor: float, beta1: float) -> None:
@@ -49,23 +86,35 @@ def steady_inverse_slope(arc: ModelArc, averages: Averages) -> float:
     return (1 - arc.momentum) * averages.clipping * inverse
 
 
-def trust(signal_to_noise: float, arc: ModelArc, step: int) -> float:
+def trust(signal_to_noise: float, arc: ModelArc, step: int, average: bool) -> float:
     """The share of the estimated gap that a step may aim to close."""
     signal_to_noise = signal_to_noise if step >= _FIRST_JUDGED else math.inf
     plain = min(1.0, max(_LEAST_TRUST, signal_to_noise / _CLEAR_SIGNAL))
-    normalized = _NORMALIZED_TRUST * min(1.0, max(_LEAST_TRUST, signal_to_noise / _NORMALIZED_CLEAR))
+    normalized = min(1.0, max(_LEAST_TRUST, signal_to_noise / _NORMALIZED_CLEAR))
+    normalized *= 1.0 if average else _NORMALIZED_TRUST
     return 1 / ((1 - arc.normalized_share) / plain + arc.normalized_share / normalized)
 
 
-def warm_up(
-    estimate: tuple[float, float] | None, loss: float, arc: ModelArc, inverse_slope: float, step: int
+def earned(
+    estimate: tuple[float, float] | None,
+    loss: float,
+    arc: ModelArc,
+    inverse_slope: float,
+    step: int,
+    earnings: Earnings,
 ) -> tuple[float, float]:
-    """The estimate `(f_star, gap)`, held back in the first steps."""
+    """The estimate `(f_star, gap)`, held to what the steps so far make plausible.
+
+    Under noise the estimate is wide even at the optimum, and would throw a trained model far away.
+    """
     probe = _gap_for(_PROBE_STEP_SIZE * arc.slope, inverse_slope)
     if estimate is None:
         return loss - probe, probe
     f_star, gap = estimate
-    allowed = probe * step**_WARMUP_POWER
+    allowed = probe * min(step, _FREE_PROBES) + _CREDIT * earnings.most
+    earnings.limits = allowed < 2 * gap
+    if not earnings.foreseen:
+        allowed = min(allowed, probe * step**_WARMUP_POWER)
     return (f_star, gap) if gap <= allowed else (max(f_star, loss - allowed), allowed)
 
 

@@ -5,8 +5,9 @@ from dataclasses import dataclass, field
 from typing import Literal, NamedTuple, TypeAlias
 
 from .audit import FlatTest, MovingTest
+from .descent import Mark
 from .estimate import FStarEstimator
-from .minibatch import Averages, exact_probe, inexact_step, steady_inverse_slope, trust, warm_up
+from .minibatch import Averages, Earnings, earned, exact_probe, inexact_step, steady_inverse_slope, trust
 from .search import Move
 from .stats import StepStats
 from .step import ModelArc, Options, local_lmo_step, polyak_radius
@@ -67,6 +68,9 @@ class Run:
     fallback: Fallback | None = None
     flat_test: FlatTest = field(default_factory=FlatTest)
     moving_test: MovingTest = field(default_factory=MovingTest)
+    earnings: Earnings = field(default_factory=Earnings)
+    mark: Mark | None = None
+    evaluating: bool = False  # Whether the model holds the average of its weights
 
     @property
     def steps(self) -> int:
@@ -126,6 +130,9 @@ class Run:
         if options.f_star is None and not options.exact:
             estimate, step = forecast.estimate, self.averages.step
             if estimate is not None:
-                estimate = estimate[0], estimate[1] * trust(self.estimator._signal_to_noise(), arc, step)
-            return warm_up(estimate, forecast.loss, arc, inverse_slope, step)
+                estimate = (
+                    estimate[0],
+                    estimate[1] * trust(self.estimator._signal_to_noise(), arc, step, options.average),
+                )
+            return earned(estimate, forecast.loss, arc, inverse_slope, step, self.earnings)
         return forecast.estimate or exact_probe(forecast.loss, arc, inverse_slope)

@@ -18,6 +18,7 @@ class Options(NamedTuple):
     rule: Rule
     radius_scale: float
     exact: bool
+    average: bool
 
 
 class ModelArc(Arc, Protocol):

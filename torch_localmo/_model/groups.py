@@ -77,7 +77,15 @@ def param_groups(model: nn.Module, patterns: Mapping[str, ConstraintLike | None]
                 key = pattern, repr(owner.constraint)
                 groups.setdefault(key, {"params": [], "constraint": owner.constraint})["params"].append(param)
     unmatched = [param for param in model.parameters() if param not in owners]
-    return [*groups.values(), *([{"params": unmatched}] if unmatched else [])]
+    transposed = {one.param for one in tensors if one.is_transposed}
+    listed = [*groups.values(), *([{"params": unmatched}] if unmatched else [])]
+    return [_with_transposed(group, transposed) for group in listed]
+
+
+def _with_transposed(group: dict[str, Any], transposed: set[Tensor | None]) -> dict[str, Any]:
+    """Shapes name those weights, since frameworks split groups and replace their tensors."""
+    shapes = sorted({tuple(param.shape) for param in group["params"] if param in transposed})
+    return {**group, "transposed": shapes} if shapes else group
 
 
 def _check_pattern(pattern: str, constraint: Constraint | None, tensors: Sequence[Named]) -> None:

@@ -57,11 +57,13 @@ class Named:
             return attribute.endswith("_proj_weight")
         if isinstance(self.layer, nn.RNNBase | nn.RNNCellBase):
             return attribute.startswith("weight_")
-        # GPT-2's linear layers are Hugging Face's `Conv1D`.
-        is_layer = isinstance(self.layer, nn.Linear | _ConvNd) or any(
-            cls.__name__ == "Conv1D" for cls in type(self.layer).__mro__
-        )
-        return is_layer and attribute == "weight"
+        return (isinstance(self.layer, nn.Linear | _ConvNd) and attribute == "weight") or self.is_transposed
+
+    @property
+    def is_transposed(self) -> bool:
+        """GPT-2's linear layers are Hugging Face's `Conv1D`, which stores its weight as `in × out`."""
+        is_conv1d = any(cls.__name__ == "Conv1D" for cls in type(self.layer).__mro__)
+        return is_conv1d and self.name.rpartition(".")[2] == "weight"
 
 
 def named_tensors(model: nn.Module) -> Iterator[Named]:

@@ -11,7 +11,7 @@ from ..constraints._numerics.precision import widen
 from ..constraints.storing import nearest_stored_point
 from .gradients import real
 from .ranks.shards import local, own_part, whole
-from .state import Group
+from .state import Group, built
 
 # A projection that removes more than this share of a tensor's norm earns a warning.
 _FAR = 0.25
@@ -26,7 +26,7 @@ def project_groups(groups: Sequence[Group]) -> None:
         if constraint is None:
             continue
         furthest = 0.0
-        for param in group["params"]:
+        for param in built(group["params"]):
             if param.is_meta or not (param.requires_grad or _could_be_trained(constraint, param)):
                 continue
             current, nearest = _nearest(constraint, real(param))

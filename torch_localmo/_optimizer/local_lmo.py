@@ -1,7 +1,7 @@
 """The optimizer."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
@@ -14,17 +14,19 @@ from .._method.run import Run
 from .._method.search import Rule
 from .._method.stats import StepStats
 from ..constraints.registry import ConstraintLike
+from . import average as averaging
 from .blocks import Layout
 from .feasibility import project_groups
+from .loss.closures import facts_of
 from .loss.fallback import go_without_loss, reads_loss
-from .loss.hooks import is_private, loss_scale_of_caller, skips_backward, trainer_of
+from .loss.hooks import is_private, loss_scale_of_caller
 from .loss.intake import Intake, Records
 from .options import SHARED_OPTIONS, check_estimator, check_group, refuse_unsupported, without_repeats
 from .ranks import Ranks
-from .rates import DEFAULT_CAP, DEFAULT_RATE, settle_geometry
+from .rates import DEFAULT_CAP, DEFAULT_RATE, at_fixed_rates, use_default
 from .saved.checkpoint import SAVED_KEYS, Decoded, decode, encode_groups, upgrade_pickle
-from .state import prepare_state
-from .stepping import LazyStats, fixed_step, polyak_step, skipped_step
+from .state import Group, built, prepare_state
+from .stepping import LazyStats, fixed_step, polyak_step, skipped_step, wants_mark
 
 
 class LocalLMO(torch.optim.Optimizer):
@@ -44,8 +46,8 @@ class LocalLMO(torch.optim.Optimizer):
     Args:
         params: Parameters or groups, as for any optimizer. A group may have its own `constraint`,
             `lr`, `betas`, `eps`, `weight_decay` and `geometry`.
-        lr: A cap on γ, in the unit of Adam's learning rate. It needs no tuning; schedulers act on it.
-            By default 3e-2, and 1e-3 for fixed steps.
+        lr: The largest γ that a step may take, in the unit of Adam's learning rate. A fixed step takes all
+            of it. It needs no tuning, and schedulers act on it. By default 3e-2, and 1e-3 for fixed steps.
         betas: The decay rates of the two moments.
         eps: The least value of `D`. Its square is added to the second moment.
         weight_decay: Decoupled, as in AdamW, with γ as the learning rate.
@@ -58,11 +60,14 @@ class LocalLMO(torch.optim.Optimizer):
         process_group: The ranks over which the loss is averaged; by default, all.
         average_loss: False for ranks that train separate models.
         geometry: The norm of the ball. "spectral" steps along Muon's direction, on matrices and
-            kernels. "auto" chooses it for those in a `SpectralBall`, unless their `lr` starts below 0.01, and
-            "adam" for all others. For stacks of matrices in another set or in none, give their group the key
-            `batch_dims`.
+            kernels. "auto" chooses it for those in a `SpectralBall` or an `OperatorBall` while their `lr`
+            is 0.01 or more, and "adam" for all others. For stacks of matrices in another set or in none, give
+            their group the key `batch_dims`. Its key `transposed` lists the shapes of the matrices that are
+            stored as `in × out`, which `param_groups` fills in for Hugging Face's `Conv1D`.
         polyak: False steps at `lr`, and neither reads nor stores a loss. At a fixed rate,
             `geometry="auto"` is Adam's.
+        average: True keeps an average of the recent weights, which `eval` puts into the model. It usually
+            has a lower loss than the last iterate.
         fused: True compiles the step on free weights and boxes. With no compiler it warns and runs eagerly.
         maximize: As in Adam. The loss that you pass, and `f_star`, are then the objective and its maximum.
         decoupled_weight_decay: False adds the decay to the gradient, as Adam does and AdamW does not.
@@ -104,6 +109,7 @@ class LocalLMO(torch.optim.Optimizer):
         average_loss: bool = True,
         geometry: str = "auto",
         polyak: bool = True,
+        average: bool = False,
         fused: bool | None = None,
         maximize: bool = False,
         decoupled_weight_decay: bool = True,
@@ -128,6 +134,8 @@ class LocalLMO(torch.optim.Optimizer):
             "exact": _exact,
             "geometry": geometry,
             "polyak": polyak,
+            "average": average,
+            "transposed": (),
             "fused": fused,
             "amsgrad": amsgrad,
             "maximize": maximize,
@@ -233,39 +241,111 @@ class LocalLMO(torch.optim.Optimizer):
             raise TypeError(
                 "The first argument of step is a closure. Pass the loss by name: step(loss=loss)."
             )
+        if self._run.evaluating:
+            raise RuntimeError(
+                "The model holds LocalLMO's average. Call optimizer.train() before the next batch."
+            )
         result = loss
         if closure is not None:
             with torch.enable_grad():
                 result = closure()
-        if self._intake.records.idle or (closure is not None and skips_backward(trainer_of(closure))):
+        facts = facts_of(closure)
+        if self._intake.records.idle or facts.idle:
             self._intake.clear()
             return result
         with torch.no_grad(), self._full_precision():
-            self._step(loss, closure, result)
+            advice = facts.partial_loss_advice
+            self._step(loss, None if advice else result, closure is not None, advice)
         return result
 
-    def _step(self, loss: object, closure: object, result: object) -> None:
+    def _step(self, loss: object, closure_result: object, has_closure: bool, advice: str | None) -> None:
         groups, run, intake = self.param_groups, self._run, self._intake
         wants_loss = reads_loss(groups, run)
-        losses = intake.choose_losses(loss, closure, result) if wants_loss else []
-        reading = intake.read(self._params(), self._ranks, losses)
+        losses = intake.choose_losses(loss, closure_result) if wants_loss else []
+        may_adapt = wants_loss and run.fallback in (None, "missing")
+        reading = intake.read(
+            self._params(), self._ranks, losses, run.mark, may_adapt and wants_mark(groups, run)
+        )
         if wants_loss and reading.loss is None:
-            if closure is not None and reading.grad_norm == 0:
+            if has_closure and reading.grad_norm == 0:
                 return  # A closure that returns nothing and leaves no gradient has skipped its batch.
-            go_without_loss(groups, run, closure)
+            go_without_loss(groups, run, advice)
         if not reading.finite:
             self._stats = skipped_step(run, reading, self.stats)
             return
-        if reading.loss is not None and run.fallback in (None, "missing"):
-            layout = self._current_layout(reading.replicas)
-            self._stats = polyak_step(groups, self.state, layout, run, intake, reading)
+        if may_adapt and reading.loss is not None:
+            if run.fallback == "missing":
+                run.fallback = None
+                use_default(groups, DEFAULT_CAP)
+            layout = self._layout_of(groups, reading.replicas)
+            self._stats = polyak_step(groups, self.state, layout, run, reading, intake.rivals)
         else:
-            settle_geometry(groups, is_fixed=True)
-            self._stats = fixed_step(groups, self.state, self._current_layout(reading.replicas), run, reading)
+            fixed = at_fixed_rates(groups)
+            self._stats = fixed_step(
+                fixed, self.state, self._layout_of(fixed, reading.replicas), run, reading
+            )
+        if groups[0]["average"]:
+            averaging.fold_in(groups, self.state)
+
+    @torch.no_grad()
+    def eval(self, refresh: Callable[[], object] | None = None) -> None:
+        """Put the average into the model, to validate or to save it. Without `average=True` it does nothing.
+
+        Args:
+            refresh: Is called once the model holds the average, to bring its batch norms' statistics up to
+                date: `lambda: update_bn(loader, model)`. Without it, batch norms earn a warning.
+
+        Example:
+            >>> import torch
+            >>> x = torch.zeros(1, requires_grad=True)
+            >>> optimizer = LocalLMO([x], lr=1.0, polyak=False, average=True)
+            >>> for _ in range(2):
+            ...     x.grad = -torch.ones(1)
+            ...     optimizer.step()
+            >>> optimizer.eval()  # The iterates were 1 and 2.
+            >>> x.detach()
+            tensor([1.9000])
+        """
+        run = self._run
+        if not self.param_groups[0]["average"]:
+            return
+        if not run.evaluating:
+            with self._full_precision():
+                averaging.put_in(self.param_groups, self.state)
+            run.evaluating = True
+            torch.clear_autocast_cache()  # The caller's autocast would go on using the old weights.
+        if refresh is not None:
+            refresh()
+        if run.steps and not self._intake.records.norms_checked:
+            self._intake.records.norms_checked = True
+            if refresh is None:
+                averaging.warn_of_batch_norms(self._params())
+
+    @torch.no_grad()
+    def train(self) -> None:
+        """Undo `eval`, so that training can go on. Weights that you wrote in between become the average.
+
+        Example:
+            >>> import torch
+            >>> x = torch.zeros(1, requires_grad=True)
+            >>> optimizer = LocalLMO([x], lr=1.0, polyak=False, average=True)
+            >>> for _ in range(2):
+            ...     x.grad = -torch.ones(1)
+            ...     optimizer.step()
+            >>> optimizer.eval()
+            >>> optimizer.train()
+            >>> x.detach()
+            tensor([2.0000])
+        """
+        if self._run.evaluating:
+            with self._full_precision():
+                averaging.take_out(self.param_groups, self.state)
+            self._run.evaluating = False
+            torch.clear_autocast_cache()
 
     def _full_precision(self) -> AbstractContextManager[object]:
         """Under the caller's autocast, projections would multiply in 16 bits and miss their sets."""
-        kind = next((param.device.type for param in self._params()), "cpu")
+        kind = next((param.device.type for group in self.param_groups for param in group["params"]), "cpu")
         is_on = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
         return torch.autocast(kind, enabled=False) if is_on else nullcontext()
 
@@ -306,7 +386,6 @@ class LocalLMO(torch.optim.Optimizer):
             check_group(group, self.param_groups[0])
         with self._full_precision():
             project_groups(groups)
-        settle_geometry(groups, is_fixed=False)
         self._prepare_state()
         self._drop_caches()
 
@@ -318,32 +397,39 @@ class LocalLMO(torch.optim.Optimizer):
                 del self.state[param]
             self._drop_caches()
         for group in self.param_groups:
-            for param in group["params"]:
-                if param.requires_grad and not param.is_meta and not self.state[param]:
+            for param in built(group["params"]):
+                is_new = not self.state.get(param) or (
+                    group["average"] and "average" not in self.state[param]
+                )
+                if param.requires_grad and not param.is_meta and is_new:
                     prepare_state(param, self.state[param], group)
 
     def _params(self) -> list[Tensor]:
-        return [param for group in self.param_groups for param in group["params"]]
+        return built(param for group in self.param_groups for param in group["params"])
 
     def _drop_caches(self) -> None:
         self._layout: Layout | None = None
         self._intake.watch(self._params())
 
-    def _current_layout(self, replicas: bool) -> Layout:
-        if self._layout is None or not self._layout.fits(self.param_groups, self.state, replicas):
-            for group in self.param_groups:
+    def _layout_of(self, groups: Sequence[Group], replicas: bool) -> Layout:
+        if self._layout is None or not self._layout.fits(groups, self.state, replicas):
+            for group, stepping in zip(self.param_groups, groups, strict=True):
                 check_group(group, self.param_groups[0])
+                stepping["constraint"] = group["constraint"]
             self._ranks.check_shards(self._params())
             self._drop_caches()
-            self._layout = Layout(self.param_groups, self.state, self._ranks, replicas)
+            self._layout = Layout(groups, self.state, self._ranks, replicas)
         return self._layout
 
     def state_dict(self) -> dict[str, Any]:
         """The state as plain data, which `torch.load(weights_only=True)` reads."""
         self._prepare_state()
-        self._intake.drop_mark()
 
         def encode(_: object, packed: dict[str, Any]) -> None:
+            for saved, own in zip(packed["param_groups"], self.param_groups, strict=True):
+                for key, param in zip(saved["params"], own["params"], strict=True):
+                    if key in packed["state"]:
+                        packed["state"][key] = averaging.with_last_iterate(packed["state"][key], param)
             packed["param_groups"] = encode_groups(packed["param_groups"], self._run)
 
         # Here and in loading, our own hooks are the innermost, so that the user's see the whole state.
@@ -374,12 +460,10 @@ class LocalLMO(torch.optim.Optimizer):
         self.state.update(decoded.state)
         self._run = decoded.run
         self._stats = None
-        self._intake.drop_mark()
         self._prepare_state()
         self._drop_caches()
 
     def __getstate__(self) -> dict[str, Any]:
-        self._intake.drop_mark()
         own = {
             "_ranks": self._ranks,
             "_run": self._run,

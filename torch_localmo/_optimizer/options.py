@@ -14,11 +14,11 @@ from .._method.search import RULES
 from ..constraints import make_constraint
 from ..constraints.arguments import as_count, as_number, as_size
 from .ranks.shards import is_partial
-from .state import Group
+from .state import Group, built
 
 # One step serves all groups, so these cannot differ between them.
-SHARED_OPTIONS = ("f_star", "rule", "radius_scale", "exact", "polyak")
-_SWITCHES = ("polyak", "amsgrad", "maximize", "decoupled_weight_decay")
+SHARED_OPTIONS = ("f_star", "rule", "radius_scale", "exact", "polyak", "average")
+_SWITCHES = ("polyak", "average", "amsgrad", "maximize", "decoupled_weight_decay")
 # Adam's options that only False is possible for.
 _UNSUPPORTED = {
     "capturable": "its step reads numbers back from the device, which a CUDA graph cannot hold",
@@ -92,7 +92,7 @@ def check_group(group: Group, first: Group) -> None:
                 f"A group has batch_dims={group['batch_dims']}, but {group['constraint']!r} would still read "
                 "each stack as one kernel. Pass batch_dims to the set instead."
             )
-    for param in group["params"]:
+    for param in built(group["params"]):
         _check_param(param, group)
 
 

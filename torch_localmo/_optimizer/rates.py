@@ -6,45 +6,43 @@ A group's `"default_lr"` holds the value that LocalLMO put into its `"lr"`, or N
 import math
 from collections.abc import Sequence
 
+from torch.optim.lr_scheduler import LRScheduler
+
 from .state import Group
+from .surroundings import live_instances
 
 DEFAULT_CAP = 3e-2
 DEFAULT_RATE = 1e-3
-# The spectral geometry needs longer steps than Adam's. Held to Adam's usual rates, it learns far more slowly.
-_LEAST_SPECTRAL_CAP = 1e-2
 
 
 def use_default(groups: Sequence[Group], default: float) -> None:
-    """Change the default in the groups that still hold it, so that scripts read and scale the true rate."""
-    for group in groups:
-        # A scheduler has its own copy of `initial_lr`, from which it would write the old value back.
-        if (
-            "initial_lr" not in group
-            and group["default_lr"] is not None
-            and group["lr"] == group["default_lr"]
-        ):
-            group["lr"] = group["default_lr"] = default
+    """Change the default, as if the groups and their schedules had begun with it."""
+    changing = [group for group in groups if group["default_lr"] not in (None, default)]
+    schedulers = live_instances(LRScheduler) if any("initial_lr" in group for group in changing) else []
+    for group in changing:
+        old = group["default_lr"]
+        group["default_lr"] = default if group.get("initial_lr", group["lr"]) == old else None
+        if group["default_lr"] is None:
+            continue
+        scheduled = [rate for scheduler in schedulers for rate in _rebase(scheduler, group, default)]
+        # A rate that the script wrote over its scheduler's stays as it is.
+        if group["lr"] in (old, *scheduled):
+            group["lr"] = group["lr"] / old * default
+        if "initial_lr" in group:
+            group["initial_lr"] = default
 
 
-def settle_geometry(groups: Sequence[Group], is_fixed: bool) -> None:
-    """Let "auto" mean Adam's geometry where the steps follow a rate that was chosen for Adam."""
-    for group in groups:
-        is_short = group["initial_lr" if "initial_lr" in group else "lr"] < _LEAST_SPECTRAL_CAP
-        if group["geometry"] == "auto" and (is_fixed or is_short):
-            group["geometry"] = "adam"
+def _rebase(scheduler: LRScheduler, group: Group, default: float) -> list[float]:
+    """Replace a scheduler's own copy of the group's first rate. Returns the rates that it last wrote."""
+    written = []
+    for index, own in enumerate(getattr(getattr(scheduler, "optimizer", None), "param_groups", ())):
+        if own is group and index < len(getattr(scheduler, "base_lrs", ())):
+            scheduler.base_lrs[index] = default
+            written.append(float(scheduler.get_last_lr()[index]))
+    return written
 
 
 def at_fixed_rates(groups: Sequence[Group]) -> list[Group]:
-    """The groups, with the rate of a fixed step as their `lr`."""
+    """The groups as a fixed step sees them."""
     use_default(groups, DEFAULT_RATE)
-    return [{**group, "lr": _fixed_rate(group)} for group in groups]
-
-
-def _fixed_rate(group: Group) -> float:
-    lr = float(group["lr"])
-    if lr == math.inf:
-        return DEFAULT_RATE
-    # A schedule that starts from the default cap keeps its shape. One with rates of its own keeps those.
-    if group["default_lr"] == DEFAULT_CAP == group.get("initial_lr"):
-        return lr / DEFAULT_CAP * DEFAULT_RATE
-    return lr
+    return [{**g, "polyak": False, "lr": DEFAULT_RATE if g["lr"] == math.inf else g["lr"]} for g in groups]

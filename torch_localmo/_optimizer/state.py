@@ -1,10 +1,11 @@
 """Each parameter's state: a step count, and the tensors that its geometry declares."""
 
-from collections.abc import MutableMapping
+from collections.abc import Iterable, MutableMapping
 from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor
+from torch.nn.parameter import UninitializedTensorMixin
 
 from .._geometry import Geometry, choose_geometry
 from .._geometry.adam import LARGEST_SQUARE
@@ -16,10 +17,27 @@ from .ranks.shards import whole
 Group: TypeAlias = dict[str, Any]
 State: TypeAlias = MutableMapping[Tensor, dict[str, Any]]
 
+# The spectral geometry needs longer steps than Adam's. Held to Adam's usual rates, it learns far more slowly.
+_LEAST_SPECTRAL_CAP = 1e-2
+
+
+def built(params: Iterable[Tensor]) -> list[Tensor]:
+    """All but the parameters of lazy modules that have yet to run."""
+    return [param for param in params if not issubclass(type(param), UninitializedTensorMixin)]
+
+
+def geometry_name(group: Group) -> str | None:
+    """ "auto" means Adam's geometry whenever the step follows a rate that was chosen for Adam."""
+    if group["exact"]:
+        return None
+    is_adams_rate = not group["polyak"] or group["lr"] < _LEAST_SPECTRAL_CAP
+    return "adam" if group["geometry"] == "auto" and is_adams_rate else str(group["geometry"])
+
 
 def geometry_of(param: Tensor, group: Group) -> Geometry:
+    transposed = list(param.shape) in map(list, group["transposed"])
     return choose_geometry(
-        None if group["exact"] else group["geometry"], param, group["constraint"], group.get("batch_dims")
+        geometry_name(group), param, group["constraint"], group.get("batch_dims"), transposed
     )
 
 
@@ -39,6 +57,11 @@ def prepare_state(param: Tensor, record: dict[str, Any], group: Group) -> list[s
     shapes = geometry_of(param, group).state_shapes(param, group["constraint"])
     if group["amsgrad"] and "exp_avg_sq" in shapes:
         shapes = {**shapes, LARGEST_SQUARE: shapes["exp_avg_sq"]}
+    _check_shapes(param, record)
+    if group["average"] and not record.get("averaged"):
+        record.update(averaged=0, average=torch.zeros_like(param, dtype=dtype))
+    elif "average" in record:
+        record["average"] = record["average"].to(param.device, dtype)
     for key, shape in shapes.items():
         if key in record and record[key].shape == shape:
             record[key] = record[key].to(param.device, dtype).contiguous()
@@ -52,10 +75,23 @@ def prepare_state(param: Tensor, record: dict[str, Any], group: Group) -> list[s
     return list(shapes)
 
 
+def _check_shapes(param: Tensor, record: dict[str, Any]) -> None:
+    for key in ("exp_avg", "exp_avg_sq", LARGEST_SQUARE, "average"):
+        if key not in record or (key == "average" and not record.get("averaged")):
+            continue
+        shape, is_pooled = record[key].shape, "_sq" in key
+        sides = zip(shape, param.shape, strict=False)
+        if len(shape) != param.ndim or any(
+            own != size and not (is_pooled and own == 1) for own, size in sides
+        ):
+            raise ValueError(
+                f"The state's {key!r} has shape {tuple(shape)}, but its parameter has {tuple(param.shape)}. "
+                "Resize it with the parameter, or start that tensor anew with del optimizer.state[param]."
+            )
+
+
 def _pooled(old: Tensor, like: Tensor) -> Tensor | float:
     """A second moment, averaged over the dimensions in which `like` has size 1, or else over all."""
-    if old.ndim != like.ndim or any(
-        new not in (1, size) for new, size in zip(like.shape, old.shape, strict=True)
-    ):
+    if any(new not in (1, size) for new, size in zip(like.shape, old.shape, strict=True)):
         return float(old.mean())
     return (old.sum_to_size(like.shape) * (like.numel() / max(1, old.numel()))).to(like)

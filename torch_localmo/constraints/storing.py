@@ -31,8 +31,10 @@ def checked(project: Callable[[SomeSet, Tensor], Tensor]) -> Callable[[SomeSet, 
     return wrapper
 
 
-def nearest_stored_point(constraint: Constraint, x: Tensor, *, roughly: bool = False) -> Tensor:
-    """Project `x` in its own dtype. A point that is inside up to rounding comes back unchanged.
+def nearest_stored_point(
+    constraint: Constraint, x: Tensor, dtype: torch.dtype | None = None, *, roughly: bool = False
+) -> Tensor:
+    """Project `x` in `dtype`, by default its own. A point that is inside up to rounding stays where it is.
 
     With `roughly`, a set that has a quicker way in may take it.
     """
@@ -47,8 +49,8 @@ def nearest_stored_point(constraint: Constraint, x: Tensor, *, roughly: bool = F
         return x
     rounding = 0.0 if constraint.shortcuts().idempotent else 8 * torch.finfo(wide.dtype).eps
     if (nearest - wide).abs().max() <= rounding * wide.abs().max():
-        return x
-    return cast_inside(constraint, nearest, x.dtype)
+        return x if dtype in (None, x.dtype) else cast_inside(constraint, wide, dtype or x.dtype)
+    return cast_inside(constraint, nearest, dtype or x.dtype)
 
 
 def cast_inside(constraint: Constraint, x: Tensor, dtype: torch.dtype) -> Tensor:

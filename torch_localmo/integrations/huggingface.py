@@ -24,7 +24,8 @@ class LocalLMOTrainer(Trainer):
     """A `Trainer` that optimises with LocalLMO, hands it the loss, and logs its estimate of f*.
 
     The optimizer takes its rate, betas, epsilon and weight decay from `args`. A `LocalLMO` passed in
-    `optimizers` is used as it is.
+    `optimizers` is used as it is. With `optimizer_options={"average": True}`, it evaluates, saves and ends
+    with the average.
     To extend another trainer, inherit from both: `class Mine(LocalLMOTrainer, Seq2SeqTrainer)`.
 
     Args:
@@ -86,6 +87,24 @@ class LocalLMOTrainer(Trainer):
         if "loss" in logs and (stats := self._localmo().stats) is not None:
             logs.update({"f_star": stats.f_star} if stats.polyak else {}, step_size=stats.step_size)
         super().log(logs, *args, **kwargs)
+
+    def train(self, *args: Any, **kwargs: Any) -> Any:
+        result = super().train(*args, **kwargs)
+        self._show_average()
+        return result
+
+    def save_model(self, *args: Any, **kwargs: Any) -> None:
+        self._show_average()
+        super().save_model(*args, **kwargs)
+
+    def _load_best_model(self) -> None:
+        self._show_average()  # Or the average would later replace what is loaded here.
+        super()._load_best_model()
+
+    def _show_average(self) -> None:
+        """`Trainer` itself does this before it evaluates, and undoes it before the next batch."""
+        if self.optimizer is not None:
+            self._localmo().eval()
 
     def _groups(self, model: nn.Module) -> list[dict[str, Any]]:
         """The sets' groups, split so that biases and norm weights do not decay, as in `Trainer`."""

@@ -1,14 +1,14 @@
 """LocalLMO under Lightning's `Trainer`."""
 
 import sys
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
 from .._model.monitor import set_scalars, step_scalars
 from .._optimizer import LocalLMO
-from .._optimizer.loss.hooks import skips_backward
+from ._lightning_closure import skips_backward
 
 # Lightning has two package names, and a Trainer refuses the other one's callbacks.
 if not TYPE_CHECKING and "pytorch_lightning" in sys.modules and "lightning.pytorch" not in sys.modules:
@@ -25,7 +25,8 @@ __all__ = ["LocalLMOCallback"]
 class LocalLMOCallback(Callback):
     """Hands the loss of each backward pass to LocalLMO, and logs the statistics of its steps.
 
-    With several optimizers, a loss goes to those whose gradients it changed.
+    With several optimizers, a loss goes to those whose gradients it changed. Under `average=True`,
+    validation, checkpoints and the end of `fit` have the average.
 
     Example:
         >>> from lightning.pytorch import Trainer
@@ -33,10 +34,35 @@ class LocalLMOCallback(Callback):
     """
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._optimizers = [optimizer for optimizer in trainer.optimizers if isinstance(optimizer, LocalLMO)]
+        self._optimizers = _own_optimizers(trainer)
         if not self._optimizers:
             raise ValueError("LocalLMOCallback found no LocalLMO. Return one from configure_optimizers.")
         self._logged = [optimizer.stats for optimizer in self._optimizers]
+
+    def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, *_: object) -> None:
+        if not skips_backward(trainer):
+            for optimizer in self._optimizers:
+                optimizer.train()
+
+    def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if trainer.state.fn == "fit":
+            _show_average(trainer)
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        _show_average(trainer)
+
+    def on_save_checkpoint(
+        self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
+    ) -> None:
+        if not any(optimizer.param_groups[0]["average"] for optimizer in _own_optimizers(trainer)):
+            return
+        # The checkpoint is already filled. The next batch takes the average out of the model again.
+        _show_average(trainer)
+        checkpoint["state_dict"].update(trainer.strategy.lightning_module_state_dict())
+        if "optimizer_states" in checkpoint:
+            checkpoint["optimizer_states"] = [
+                trainer.strategy.optimizer_state(one) for one in trainer.optimizers
+            ]
 
     def on_before_backward(self, trainer: Trainer, pl_module: LightningModule, loss: Tensor) -> None:
         self._loss = loss.detach()
@@ -71,6 +97,15 @@ class LocalLMOCallback(Callback):
                 scalars |= set_scalars(optimizer)
             prefix = f"optimizer_{trainer.optimizers.index(optimizer)}/" if len(self._optimizers) > 1 else ""
             pl_module.log_dict({prefix + tag: float(value) for tag, value in scalars.items()})
+
+
+def _own_optimizers(trainer: Trainer) -> list[LocalLMO]:
+    return [optimizer for optimizer in trainer.optimizers if isinstance(optimizer, LocalLMO)]
+
+
+def _show_average(trainer: Trainer) -> None:
+    for optimizer in _own_optimizers(trainer):
+        optimizer.eval()
 
 
 def _gradient_marks(optimizer: LocalLMO) -> list[tuple[int, int]]:

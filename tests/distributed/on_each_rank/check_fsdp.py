@@ -12,6 +12,7 @@ from plain_loop import (
     start,
     train,
     train_with_clipping,
+    weights,
 )
 from torch import nn
 from torch.distributed.device_mesh import init_device_mesh
@@ -135,7 +136,34 @@ def test_boxes_never_gather_and_take_a_fixed_number_of_collectives():
     for counts in (*collectives_of_steps(1, LinfBall(0.2)), *collectives_of_steps(4, LinfBall(0.2))):
         assert set(counts) == {"allreduce_"}
         assert counts.total() <= 4
-    assert any("gather" in name for name in collectives_of_steps(1, SpectralBall(0.2))[-1])
+
+
+def test_whole_matrices_take_two_exchanges_however_many_there_are():
+    for layers in (1, 12):
+        assert collectives_of_steps(layers, SpectralBall(5.0))[-1] == {"allreduce_": 2, "alltoall_base_": 2}
+
+
+def test_ddp_takes_two_reductions_of_numbers_and_one_exchange_of_weights():
+    model, optimizer = start_spread("ddp")
+    train(model, optimizer, own_half()[:2])
+    loss_on(model, own_half()[2]).backward()
+    with Collectives() as seen:
+        optimizer.step(loss=1.0)
+    assert seen.counts == {"allreduce_": 2, "alltoall_base_": 1}
+
+
+@pytest.mark.parametrize("strategy", ["ddp", "fsdp"])
+def test_the_average_equals_the_plain_loops(strategy):
+    with alone():
+        reference, optimizer = start(average=True)
+        train(reference, optimizer)
+        optimizer.eval()
+    model, optimizer = start_spread(strategy, average=True)
+    last = weights(train(model, optimizer, own_half()))
+    optimizer.eval()
+    assert_same_weights(model, reference)
+    optimizer.train()
+    assert torch.equal(weights(model), last)
 
 
 def test_sharded_parameters_cannot_train_without_the_other_ranks():

@@ -1,6 +1,5 @@
 """One block of weights: it fetches the operands of a geometry's functions, and stores their results."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from functools import cached_property
 
@@ -16,49 +15,15 @@ from ..ranks.shards import shard_count
 from .span import Buffer, Span, Temporaries, Workspace
 
 
-class Stepper(ABC):
-    """Weights that share a set, a geometry and a step count. A step calls these methods in order."""
+class Block:
+    """Weights that share a set, a geometry and a step count. It takes the step for any set and geometry.
 
-    cap: float
-    coefficients: Coefficients
-    geometry: Geometry
-    retraction: Retraction
-    # How many ranks' terms add up to the whole, or None if one rank alone reports them.
-    shards: int | None
-
-    @abstractmethod
-    def begin(self, grads: list[Tensor], coefficients: Coefficients, cap: float) -> None: ...
-
-    @abstractmethod
-    def observe(self) -> Term | None:
-        """Fold the gradient into the state, and return `<n, u>`."""
-
-    @abstractmethod
-    def squared_size(self) -> Term | None:
-        """`|x|²`, in the Euclidean norm."""
-
-    @abstractmethod
-    def go_to(self, gamma: float) -> Measured | None:
-        """Set the weights to `z(γ)`. It may be called again with another γ."""
-
-    @abstractmethod
-    def stay(self) -> None:
-        """In place of a move: project the weights, and leave those inside their set untouched."""
-
-    @abstractmethod
-    def end(self) -> None:
-        """Let go of the gradients, so that `zero_grad` frees them."""
-
-    def exactly(self, measured: Measured) -> Measured:
-        """The last move, where `go_to` gave only a bound on its length. It works until the next `begin`."""
-        return measured
-
-
-class Block(Stepper):
-    """The step for any set and geometry.
+    A step calls `begin`, `observe`, then `go_to` or `stay`, and `end`.
 
     Args:
         state: The geometry's tensors, in the span's shape.
+        rough: Whether a box's first move, which is nearly always its last, only bounds its length. That
+            saves a pass over the weights.
     """
 
     def __init__(
@@ -69,10 +34,13 @@ class Block(Stepper):
         constraint: Constraint | None,
         retraction: Retraction,
         workspace: Workspace,
+        rough: bool,
     ) -> None:
         self.span, self.state, self.geometry = span, state, geometry
         self.constraint, self.retraction, self._workspace = constraint, retraction, workspace
-        self.shards = shard_count(span.params[0])
+        self._rough = rough
+        # How many ranks' terms add up to the whole, or None if one rank alone reports them.
+        self.shards: int | None = shard_count(span.params[0])
 
     @cached_property
     def temporaries(self) -> Temporaries:
@@ -87,23 +55,24 @@ class Block(Stepper):
         self.grads, self.coefficients, self.cap = self.span.pieces(grads), coefficients, cap
         self.moves = 0
 
-    def observe(self) -> Term:
-        operands = self._operands_at_start()
+    def fold_in_gradient(self) -> Operands:
+        x = None if self.coefficients.weight_decay is None else self._weights()
+        operands = Operands(self.state, self._gradient(), x)
         self.geometry.accumulate(self.state, operands.grad, self.coefficients)
-        return self.aim(operands)
+        return operands
 
-    def aim(self, operands: Operands | None = None) -> Term:
-        """`<n, u>`, once the gradient is in the state."""
-        n, u = self.geometry.direction(
-            operands or self._operands_at_start(), self.coefficients, self._scratch
-        )
+    def observe(self) -> Term:
+        """Fold the gradient into the state, and return `<n, u>`."""
+        n, u = self.geometry.direction(self.fold_in_gradient(), self.coefficients, self._scratch)
         return squared_slope(self.geometry, n, u, self.coefficients)
 
     def squared_size(self) -> Term:
+        """`|x|²`, in the Euclidean norm."""
         x = self.previous.whole if self.moves else self._weights()
         return x.square().sum(), 1.0
 
     def go_to(self, gamma: float) -> Measured:
+        """Set the weights to `z(γ)`. It may be called again with another γ."""
         x, k, (_, spare, point) = self._start(), self.coefficients, self.temporaries
         # What cannot fail may work in the weights' own memory.
         own = None if self.retraction.waits else self.span.view(self.span.pieces(self.span.params))
@@ -114,16 +83,27 @@ class Block(Stepper):
             self._store(z)
         return self._measure(n, torch.sub(x, z, out=spare.whole), gamma)
 
+    def exactly(self, measured: Measured) -> Measured:
+        """The last move, where `go_to` gave only a bound on its length. It works until the next `begin`."""
+        if not self._rough:
+            return measured
+        _, spare, point = self.temporaries
+        step = torch.sub(self.previous.whole, self._weights(), out=spare.whole)
+        length = self.geometry.squared_length(self.state, step, self.coefficients, point.whole)
+        return measured._replace(squared_length=length)
+
     def stay(self) -> None:
+        """In place of a move: project the weights, and leave those inside their set untouched."""
         if isinstance(self.retraction, Clamp):
             point = self.temporaries.point.whole.copy_(self._weights())
             self.retraction.retract(point, point)
             self._store(point)
         elif self.constraint is not None:
             for param in self.span.params:
-                param.copy_(nearest_stored_point(self.constraint, param))
+                param.copy_(nearest_stored_point(self.constraint, param, roughly=True))
 
     def end(self) -> None:
+        """Let go of the gradients, so that `zero_grad` frees them."""
         del self.grads
 
     def _operands_for_move(self, x: Tensor) -> Operands:
@@ -131,12 +111,8 @@ class Block(Stepper):
         return Operands(self.state, self._gradient(), x)
 
     def _measure(self, n: Tensor, step: Tensor, gamma: float) -> Measured:
-        spare = self.temporaries.point.whole
-        return measure(self.geometry, self.state, n, step, gamma, self.coefficients, self._is_rough(), spare)
-
-    def _is_rough(self) -> bool:
-        """Whether a bound will do for the length of the current move."""
-        return False
+        roughly, spare = self._rough and self.moves == 1, self.temporaries.point.whole
+        return measure(self.geometry, self.state, n, step, gamma, self.coefficients, roughly, spare)
 
     @cached_property
     def _scratch(self) -> Scratch:
@@ -148,10 +124,6 @@ class Block(Stepper):
         if self.moves == 1:
             torch._foreach_copy_(self.previous.parts, self.span.pieces(self.span.params))
         return self.previous.whole
-
-    def _operands_at_start(self) -> Operands:
-        x = None if self.coefficients.weight_decay is None else self._weights()
-        return Operands(self.state, self._gradient(), x)
 
     def _gradient(self) -> Tensor:
         return self.span.read(self.grads, lambda: self.temporaries.first)
@@ -166,20 +138,6 @@ class Block(Stepper):
         torch._foreach_copy_(self.span.pieces(self.span.params), parts)
 
 
-class BoxBlock(Block):
-    """A box's first move, which is nearly always its last, saves a pass by only bounding its length."""
-
-    def exactly(self, measured: Measured) -> Measured:
-        step = torch.sub(self.previous.whole, self._weights(), out=self.temporaries.second.whole)
-        length = self.geometry.squared_length(
-            self.state, step, self.coefficients, self.temporaries.point.whole
-        )
-        return measured._replace(squared_length=length)
-
-    def _is_rough(self) -> bool:
-        return self.moves == 1
-
-
 class HeadingBlock(Block):
     """For a costly geometry: it computes the direction once a step."""
 
@@ -188,9 +146,9 @@ class HeadingBlock(Block):
         """`u`, as the geometry returned it."""
         return self.span.buffer()
 
-    def aim(self, operands: Operands | None = None) -> Term:
+    def observe(self) -> Term:
         scratch = Scratch(self.temporaries.first.whole, self.heading.whole)
-        n, u = self.geometry.direction(operands or self._operands_at_start(), self.coefficients, scratch)
+        n, u = self.geometry.direction(self.fold_in_gradient(), self.coefficients, scratch)
         self._slope = squared_slope(self.geometry, n, u, self.coefficients)
         return self._slope
 

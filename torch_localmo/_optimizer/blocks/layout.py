@@ -1,25 +1,32 @@
 """The blocks of an optimizer. It is a cache: nothing here is saved."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor
 
 from ..._geometry import Coefficients
+from ..._geometry.adam import LARGEST_SQUARE
 from ...constraints._numerics.precision import widest_dtype, working_dtype
-from ...constraints.retraction import Clamp, has_cap, has_tensor_bounds, is_entrywise
+from ...constraints.retraction import Clamp, Retraction, has_cap, has_tensor_bounds, is_entrywise
 from ..gradients import adjusted, decoupled_decay, needs_adjusting, real
 from ..ranks import Ranks
+from ..ranks.regions import regions_of
 from ..ranks.shards import is_sharded, local, own_part
-from ..state import Group, State, geometry_of, prepare_state, steps_by_entries
+from ..state import Group, State, built, geometry_name, geometry_of, prepare_state, steps_by_entries
 from .arc import BlockArc
-from .block import Block, BoxBlock, FreeBlock, HeadingBlock, Stepper
+from .block import Block, FreeBlock, HeadingBlock
 from .fused import FusedBlock, can_compile, is_worth_fusing
-from .owned import OwnedBlock
+from .owners import OwnedPack, Owners
 from .packing import packs, slices
 from .span import Span, Workspace
+
+_Work: TypeAlias = list[Block] | OwnedPack
+_MOMENTS = ("exp_avg", "exp_avg_sq", LARGEST_SQUARE)
+_ALONE = Ranks(together=False)
 
 
 @dataclass
@@ -28,8 +35,8 @@ class _Pack:
 
     group: int
     params: list[Tensor]
-    blocks: list[Stepper]
-    alone: dict[int, list[Stepper]] = field(default_factory=dict)
+    work: _Work
+    alone: dict[int, _Work] = field(default_factory=dict)
 
 
 class Layout:
@@ -38,121 +45,126 @@ class Layout:
     def __init__(self, groups: Sequence[Group], state: State, ranks: Ranks, replicas: bool) -> None:
         self._ranks, self._replicas, self._workspace = ranks, replicas, Workspace()
         self._loads = [0.0] * ranks.count
-        self._packs = [
-            _Pack(index, params, self._blocks(params, group, state))
-            for index, group in enumerate(groups)
-            for params in packs(group, ranks.count)
-        ]
-        blocks = [block for pack in self._packs for block in pack.blocks]
-        self._waits = any(block.retraction.waits for block in blocks)
-        self._is_divided = any(self._loads) or any(is_sharded(pack.params[0]) for pack in self._packs)
+        packed = [(at, params) for at, group in enumerate(groups) for params in packs(group, ranks.count)]
+        owned = [param for at, params in packed if self._has_owner(params[0], groups[at]) for param in params]
+        self._regions = dict(zip(owned, regions_of(list(map(real, owned)), ranks), strict=True))
+        self._packs = [_Pack(at, params, self._work(params, groups[at], state)) for at, params in packed]
+        self._waits = any(_retraction(real(params[0]), groups[at]).waits for at, params in packed)
+        self._is_divided = bool(owned) or any(is_sharded(params[0]) for _, params in packed)
         self._fingerprint = _fingerprint(groups, state)
 
     def fits(self, groups: Sequence[Group], state: State, replicas: bool) -> bool:
         return replicas == self._replicas and self._fingerprint == _fingerprint(groups, state)
 
     def begin_step(
-        self, groups: Sequence[Group], state: State, window: float, device: torch.device
+        self, groups: Sequence[Group], state: State, window: float, device: torch.device, scale: float = 1.0
     ) -> BlockArc:
-        """Count a step for each parameter that has a gradient, and return the arc over their blocks."""
-        active = []
+        """Count a step for each parameter that has a gradient, and return the arc over their blocks.
+
+        The gradients are multiplied by `scale`.
+        """
+        blocks, turns, settings = [], [], []
         for pack in self._packs:
             group = groups[pack.group]
-            for blocks, step, grads in self._stepping(pack, group, state):
-                beta1, beta2 = map(float, group["betas"])
-                coefficients = Coefficients.at(
-                    step, window, (beta1, beta2), group["eps"], decoupled_decay(group)
-                )
-                for block in blocks:
-                    block.begin(grads, coefficients, float(group["lr"]))
-                active += blocks
+            (beta1, beta2), cap = map(float, group["betas"]), float(group["lr"])
+            for work, step, grads in self._stepping(pack, group, state, scale):
+                k = Coefficients.at(step, window, (beta1, beta2), group["eps"], decoupled_decay(group))
+                settings.append((k, cap))
+                if isinstance(work, OwnedPack):
+                    turns.append((work, grads, k, cap))
+                    continue
+                for block in work:
+                    block.begin(grads, k, cap)
+                blocks += work
+        owners = Owners(turns, self._ranks, device) if turns else None
+        blocks += owners.blocks if owners else []
         return BlockArc(
-            active, self._ranks if self._is_divided else Ranks(together=False), device, self._waits
+            blocks, settings, self._ranks if self._is_divided else _ALONE, owners, device, self._waits
         )
 
     def _stepping(
-        self, pack: _Pack, group: Group, state: State
-    ) -> list[tuple[list[Stepper], int, list[Tensor]]]:
-        """The pack's blocks with their step count and gradients: as one if it can, and else one by one."""
+        self, pack: _Pack, group: Group, state: State, scale: float
+    ) -> list[tuple[_Work, int, list[Tensor]]]:
+        """The pack's work with its step count and gradients: as one if it can, and else one by one."""
         steps, grads = {}, {}
         for position, param in enumerate(pack.params):
             if (grad := param.grad) is not None:
                 record = state[param]
-                steps[position] = record["step"] = record["step"] + 1
-                grads[position] = grad.to_dense() if grad.is_sparse else grad
+                steps[position] = record["step"] = int(record["step"]) + 1
+                grad = grad.to_dense() if grad.is_sparse else grad
+                grads[position] = grad if scale == 1 else grad * scale
         if needs_adjusting(pack.params[0], group):
             grads = {at: adjusted(grad, pack.params[at], group) for at, grad in grads.items()}
         if len(steps) == len(pack.params) and len(set(steps.values())) == 1:
-            return [(pack.blocks, steps[0], list(grads.values()))]
+            return [(pack.work, steps[0], list(grads.values()))]
         for position in sorted(steps.keys() - pack.alone.keys()):
-            pack.alone[position] = self._blocks([pack.params[position]], group, state)
+            pack.alone[position] = self._work([pack.params[position]], group, state)
         return [(pack.alone[position], step, [grads[position]]) for position, step in steps.items()]
 
-    def _blocks(self, params: list[Tensor], group: Group, state: State) -> list[Stepper]:
-        records, params = [state[param] for param in params], [real(param) for param in params]
-        for param, record in zip(params, records, strict=True):
-            keys = prepare_state(param, record, group)
-        first = params[0]
-        dtype = widest_dtype(first.device) if group["exact"] else working_dtype(first.dtype)
-        by_entries = steps_by_entries(first, group)
-        if not by_entries and (is_sharded(first) or (self._replicas and _is_costly(first, group))):
-            return [self._owned_block(params, records, keys, dtype, group)]
-        joined = {key: _join(records, key, by_entries) for key in keys}
-        if len(params) > 1 or not by_entries:
-            return [self._block(Span(params, dtype, end_to_end=by_entries), joined, group)]
-        return [
-            self._block(
-                Span(params, dtype, rows),
-                {k: v if rows is None else v[:, rows] for k, v in joined.items()},
-                group,
-            )
-            for rows in slices(local(first), _can_fuse(first, group))
-        ]
+    def _has_owner(self, param: Tensor, group: Group) -> bool:
+        if steps_by_entries(param := real(param), group):
+            return False
+        return is_sharded(param) or (self._replicas and _is_costly(param, group))
 
-    def _block(self, span: Span, state: Mapping[str, Tensor], group: Group) -> Block:
-        first, constraint = span.params[0], group["constraint"]
-        geometry = geometry_of(first, group)
-        retraction = geometry.retraction(constraint, first)
-        if has_tensor_bounds(constraint):
-            rows = ... if span.rows is None else span.rows
-            retraction = Clamp(
-                constraint, first.dtype, lambda bound: own_part(bound.expand(first.shape), first)[rows]
-            )
-        return _kind(span, group)(span, state, geometry, constraint, retraction, self._workspace)
-
-    def _owned_block(
-        self,
-        params: list[Tensor],
-        records: list[dict[str, Any]],
-        keys: list[str],
-        dtype: torch.dtype,
-        group: Group,
-    ) -> OwnedBlock:
-        first, constraint = params[0], group["constraint"]
-        geometry = geometry_of(first, group)
-        retraction = geometry.retraction(constraint, first)
-
-        def make_block(weights: list[Tensor], state: Mapping[str, Tensor]) -> Block:
-            span = Span(weights, dtype)
-            return _kind(span, group)(span, state, geometry, constraint, retraction, self._workspace)
-
+    def _work(self, params: list[Tensor], group: Group, state: State) -> _Work:
+        records, weights = [state[param] for param in params], [real(param) for param in params]
+        for own, record in zip(weights, records, strict=True):
+            keys = prepare_state(own, record, group)
+        first = weights[0]
+        if params[0] not in self._regions:
+            return self._blocks(weights, records, keys, group)
         # Matrix products and decompositions cost the number of entries times the shorter side.
         rows = max(1, first.shape[0] if first.ndim else 1)
         owner = self._loads.index(min(self._loads))
         self._loads[owner] += len(params) * first.numel() * min(rows, first.numel() / rows)
-        return OwnedBlock(params, records, keys, dtype, geometry, retraction, make_block, self._ranks, owner)
+        replica = None if is_sharded(first) else self._blocks(weights, records, keys, group)[0]
+        make_block = functools.partial(self._block, group=group)
+        return OwnedPack(
+            owner, weights, [self._regions[p] for p in params], records, keys, make_block, replica
+        )
+
+    def _blocks(
+        self, params: list[Tensor], records: list[dict[str, Any]], keys: list[str], group: Group
+    ) -> list[Block]:
+        by_entries = steps_by_entries(params[0], group)
+        joined = {key: _join(records, key, by_entries) for key in keys}
+        if len(params) > 1 or not by_entries:
+            return [self._block(params, joined, group, end_to_end=by_entries)]
+        return [
+            self._block(
+                params, {k: v if rows is None else v[:, rows] for k, v in joined.items()}, group, rows
+            )
+            for rows in slices(local(params[0]), _can_fuse(params[0], group))
+        ]
+
+    def _block(
+        self,
+        params: list[Tensor],
+        state: Mapping[str, Tensor],
+        group: Group,
+        rows: slice | None = None,
+        end_to_end: bool = False,
+    ) -> Block:
+        first, constraint = params[0], group["constraint"]
+        dtype = widest_dtype(first.device) if group["exact"] else working_dtype(first.dtype)
+        span, geometry = Span(params, dtype, rows, end_to_end), geometry_of(first, group)
+        # The short cuts work in the weights' own type, and the paper's method measures every move exactly.
+        is_plain = (
+            not (geometry.costly or group["exact"]) and dtype == first.dtype and is_entrywise(constraint)
+        )
+        kind = HeadingBlock if geometry.costly else FreeBlock if is_plain and constraint is None else Block
+        if is_plain and _can_fuse(first, group) and is_worth_fusing(span):
+            kind = FusedBlock
+        return kind(
+            span, state, geometry, constraint, _retraction(first, group, rows), self._workspace, is_plain
+        )
 
 
-def _kind(span: Span, group: Group) -> type[Block]:
-    first, constraint = span.params[0], group["constraint"]
-    if geometry_of(first, group).costly:
-        return HeadingBlock
-    # The short cuts work in the weights' own type, and the paper's method measures every move exactly.
-    if group["exact"] or span.dtype != first.dtype or not is_entrywise(constraint):
-        return Block
-    if _can_fuse(first, group) and is_worth_fusing(span):
-        return FusedBlock
-    return FreeBlock if constraint is None else BoxBlock
+def _retraction(param: Tensor, group: Group, rows: slice | None = None) -> Retraction:
+    if not has_tensor_bounds(constraint := group["constraint"]):
+        return geometry_of(param, group).retraction(constraint, param)
+    part = ... if rows is None else rows
+    return Clamp(constraint, param.dtype, lambda bound: own_part(bound.expand(param.shape), param)[part])
 
 
 def _is_costly(param: Tensor, group: Group) -> bool:
@@ -171,15 +183,17 @@ def _can_fuse(param: Tensor, group: Group) -> bool:
 
 
 def _fingerprint(groups: Sequence[Group], state: State) -> list[object]:
-    """What the blocks depend on. Frameworks replace parameters, move them, and swap state tensors."""
-    marks: list[object] = [group["amsgrad"] for group in groups]
+    """What the blocks depend on. Scripts and frameworks replace parameters, move them, and swap moments."""
+    marks: list[object] = []
     for group in groups:
-        marks += [id(group["constraint"]), group["fused"], group["geometry"], group.get("batch_dims")]
-        for param in group["params"]:
+        marks += [id(group["constraint"]), group["fused"], group["amsgrad"], group["average"]]
+        marks += [geometry_name(group), group.get("batch_dims")]
+        for param in built(group["params"]):
             if param.is_complex():  # The blocks hold a view of its memory.
                 marks.append(param.data_ptr())
-            mean = state[param].get("exp_avg") if param in state else None
-            marks.append((id(param), id(mean), param.shape, param.requires_grad, param.dtype, param.device))
+            marks.append((id(param), param.shape, param.requires_grad, param.dtype, param.device))
+            record = state.get(param, {})
+            marks += [local(record[key]).data_ptr() for key in _MOMENTS if key in record]
     return marks
 
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ...constraints.retraction import has_tensor_bounds
 from ..ranks.shards import is_sharded
-from ..state import Group, steps_by_entries
+from ..state import Group, built, steps_by_entries
 
 # Entries in a block. A CPU wants a chain of operations to stay in its cache. An accelerator wants few,
 # large kernels, and so does a compiled step, which has no chain.
@@ -21,7 +21,7 @@ def packs(group: Group, ranks: int) -> Iterator[list[Tensor]]:
 
     Whole tensors are packed only with others of their shape, and so that each of `ranks` gets a pack.
     """
-    params = [param for param in group["params"] if param.requires_grad and param.numel()]
+    params = [param for param in built(group["params"]) if param.requires_grad and param.numel()]
     alike = Counter(param.shape for param in params)
     open_packs: dict[Hashable, list[Tensor]] = defaultdict(list)
     filled: dict[Hashable, int] = defaultdict(int)

@@ -4,6 +4,7 @@ Clipping shrinks the gradient and not the loss, so a Polyak step would grow by t
 undo that, a few gradient entries are copied during `backward`, and compared at the step.
 """
 
+import math
 from collections.abc import Sequence
 
 import torch
@@ -58,7 +59,7 @@ class GradientSample:
 def clipping_factor(products: Sequence[float], loss_scale: float) -> float:
     """By what factor the gradient was clipped, from `GradientSample.products` and a `GradScaler`'s scale."""
     mixed, now = products
-    if not (mixed > 0 and now > 0):
+    if not (0 < mixed < math.inf and 0 < now < math.inf):
         return 1.0
     # How much faster the loss falls along the new gradient than that gradient claims. This is exact
     # for clipping by norm, an estimate for clipping by value, and 1 for a mask or a mean over ranks.

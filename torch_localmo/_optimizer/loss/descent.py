@@ -1,58 +1,74 @@
-"""Measuring a step's descent, `-<next gradient, step>`, on a sample of the weights."""
+"""Measuring a step's descent, `-<next gradient, step>`, on a sample of the weights.
+
+The sample is the same however the model is sharded, and small enough to be saved with the run.
+"""
 
 import random
-from collections import defaultdict
 from collections.abc import Sequence
-from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ...constraints._numerics.precision import widen
-from ..ranks.shards import flat_part, shard_count
+from ..._method.descent import Mark
+from ..gradients import real
+from ..ranks.shards import is_sharded, local, own_part, shard_count
 
-# About this many entries stand for a tensor that has more.
-_ENTRIES = 1024
-
-
-class _Kind(NamedTuple):
-    """Tensors that agree in this are sampled together."""
-
-    device: torch.device
-    stride: int
-    shards: int
+# So many entries stand for the model, with at least the second number from each tensor that has as many.
+_ENTRIES, _LEAST_ENTRIES = 4096, 16
 
 
 class DescentSample:
-    """Some entries of the weights, as they were before a step.
+    """A fixed choice of entries from each of `params`."""
 
-    Args:
-        step: Chooses the entries. They differ between steps, so that their errors average out.
-    """
+    def __init__(self, params: Sequence[Tensor], ranks: int) -> None:
+        self._params, self._positions, slots, shares, weights = params, [], [], [], []
+        quota = max(_LEAST_ENTRIES, _ENTRIES // len(params))
+        for param in map(real, params):
+            size = param.numel()
+            chosen = sorted(random.Random(size).sample(range(size), min(size, quota)))
+            positions, own = _own_entries(param, chosen)
+            self._positions.append(positions)
+            slots += [len(weights) + index for index in own]
+            shares += [shard_count(param) / ranks] * len(own)
+            weights += [size / len(chosen)] * len(chosen)
+        self._slots, self._shares, self._weights = np.array(slots, int), np.array(shares), np.array(weights)
+        self._shapes = hash(tuple(tuple(param.shape) for param in params))
 
-    def __init__(self, params: Sequence[Tensor], step: int) -> None:
-        self._offset = random.Random(step).getrandbits(32)
-        self._params: dict[_Kind, list[Tensor]] = defaultdict(list)
-        for param in params:
-            if param.requires_grad and param.grad is not None:
-                shards = shard_count(param)
-                # An odd stride does not stay in one column of a matrix whose width is a power of two.
-                stride = param.numel() // shards // _ENTRIES | 1
-                self._params[_Kind(param.device, stride, shards)].append(param)
-        self._before = {kind: self._entries(own, kind) for kind, own in self._params.items()}
+    def take(self) -> list[Tensor]:
+        """This rank's entries of the weights, and then those of their gradients."""
+        entries, grads = [], []
+        for param, positions in zip(self._params, self._positions, strict=True):
+            entries.append(local(real(param)).take(positions))
+            if (grad := param.grad) is None:
+                grads.append(torch.zeros_like(entries[-1]))
+            else:
+                grads.append(real(grad.to_dense() if grad.is_sparse else local(grad)).take(positions))
+        return entries + grads
 
-    def terms(self) -> list[Tensor]:
-        """Their sum, averaged over the ranks, estimates the descent. Ask once the next gradient is there."""
-        terms = []
-        for kind, params in self._params.items():
-            before, now = self._before[kind], self._entries(params, kind)
-            grads = self._entries([torch.zeros_like(p) if p.grad is None else p.grad for p in params], kind)
-            if (now.shape, now.device, now.dtype) == (before.shape, before.device, before.dtype):
-                terms.append(torch.dot(grads.to(now), before - now) * (kind.stride * kind.shards))
-        return terms
+    def share(self, taken: Sequence[float]) -> list[float]:
+        """What this rank adds to the others', so that the sum is the whole sample."""
+        both = np.zeros((2, len(self._weights)))
+        both[:, self._slots] = np.reshape(taken, (2, -1)) * self._shares
+        return both.ravel().tolist()
 
-    def _entries(self, tensors: Sequence[Tensor], kind: _Kind) -> Tensor:
-        flat = [flat_part(tensor) for tensor in tensors]
-        if kind.stride > 1:
-            flat = [entries[self._offset % kind.stride :: kind.stride] for entries in flat]
-        return widen(torch.cat([entries.to(flat[0].device) for entries in flat]))
+    def compare(self, sample: Sequence[float], last: Mark | None) -> tuple[Mark, float | None]:
+        """A mark of where the weights are, and the descent since the last one."""
+        entries, grads = np.reshape(sample, (2, -1))
+        mark = Mark(self._shapes, list(sample[: len(entries)]))
+        if last is None or last.shapes != self._shapes:
+            return mark, None
+        with np.errstate(all="ignore"):  # A gradient that is not finite skips the step anyway.
+            return mark, float((self._weights * grads * (last.entries - entries)).sum())
+
+
+def _own_entries(param: Tensor, chosen: list[int]) -> tuple[Tensor, Sequence[int]]:
+    """Where the chosen entries lie in this rank's part, and which of them those are."""
+    device = local(param).device
+    if not is_sharded(param):
+        return torch.tensor(chosen, device=device), range(len(chosen))
+    labels = torch.zeros(param.numel(), dtype=torch.int32, device="cpu")
+    labels[chosen] = torch.arange(1, len(chosen) + 1, dtype=torch.int32, device="cpu")
+    part = own_part(labels.view(param.shape), param).flatten()
+    positions = part.nonzero()[:, 0]
+    return positions.to(device), (part[positions] - 1).tolist()

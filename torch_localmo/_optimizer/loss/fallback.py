@@ -6,7 +6,7 @@ from ..._method.run import Fallback, Run
 from ..._warnings import warn
 from ..rates import at_fixed_rates
 from ..state import Group
-from .hooks import is_last_microbatch, is_private
+from .hooks import is_private
 
 # Where a `RateConstraint` and a `Budget` keep their multipliers, which move the objective on purpose.
 _PRICES = ("rate_constraint", "budgets")
@@ -14,10 +14,6 @@ _HOW_TO_PASS = (
     "Call optimizer.step(loss=loss), or step(closure), or record_loss(loss) for each microbatch after "
     "zero_grad(). With a GradScaler, call scaler.step(optimizer, loss=loss). Lightning and Hugging Face's "
     "Trainer have adapters in torch_localmo.integrations."
-)
-_HOW_UNDER_LIGHTNING = (
-    "Under accumulate_grad_batches, Lightning hands over only the last microbatch's loss. Add "
-    "torch_localmo.integrations.lightning.LocalLMOCallback() to the Trainer's callbacks."
 )
 _CAUSES: dict[Fallback, str] = {
     "missing": "LocalLMO was given no loss. With one it would choose its own step size, with no lr to tune.",
@@ -32,7 +28,7 @@ _CAUSES: dict[Fallback, str] = {
 def reads_loss(groups: Sequence[Group], run: Run) -> bool:
     """Whether this step may look at the loss at all."""
     first = groups[0]
-    if not first["polyak"] or run.fallback in ("private", "opposed"):
+    if not first["polyak"]:
         return False
     cause: Fallback
     if is_private(param for group in groups for param in group["params"]):
@@ -40,16 +36,19 @@ def reads_loss(groups: Sequence[Group], run: Run) -> bool:
     elif any(group["maximize"] != first["maximize"] for group in groups):
         cause = "opposed"
     else:
+        if run.fallback in ("private", "opposed"):  # The cause has gone.
+            run.fallback = "missing"
         return True
     if _insists_on_loss(groups, run):
         raise RuntimeError(f"{_CAUSES[cause]} Use LocalLMO with polyak=False, and no f_star or estimator.")
-    fall_back(groups, run, cause)
+    if run.fallback != cause:
+        fall_back(groups, run, cause)
     return False
 
 
-def go_without_loss(groups: Sequence[Group], run: Run, closure: object) -> None:
+def go_without_loss(groups: Sequence[Group], run: Run, advice: str | None) -> None:
     """Accept a step with no loss, if the run has never had one."""
-    advice = _HOW_UNDER_LIGHTNING if is_last_microbatch(closure) else _HOW_TO_PASS
+    advice = advice or _HOW_TO_PASS
     if _insists_on_loss(groups, run):
         raise RuntimeError(f"LocalLMO needs the loss to use f_star, an estimator or exact. {advice}")
     if run.averages.step > 0:

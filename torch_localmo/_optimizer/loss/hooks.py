@@ -1,6 +1,5 @@
 """All that looks up the call stack or hooks into autograd, for what torch does not tell an optimizer."""
 
-import functools
 import sys
 import weakref
 from collections.abc import Iterable
@@ -18,25 +17,10 @@ def loss_scale_of_caller() -> float | None:
     return caller.get_scale() if isinstance(caller, torch.amp.GradScaler) else None
 
 
-def is_last_microbatch(closure: object) -> bool:
-    """Whether this is the closure of a Lightning trainer that accumulates gradients."""
-    return getattr(trainer_of(closure), "accumulate_grad_batches", 1) > 1
-
-
-def trainer_of(closure: object) -> object:
-    """The Lightning trainer that made this closure, if one did."""
-    module = closure.args[0] if isinstance(closure, functools.partial) and closure.args else None
-    return getattr(module, "_trainer", None)
-
-
-def skips_backward(trainer: object) -> bool:
-    """Whether Lightning only refreshes batch norms, as after weight averaging. It still calls `step`."""
-    return getattr(getattr(trainer, "fit_loop", None), "_skip_backward", False)
-
-
 def is_private(params: Iterable[Tensor]) -> bool:
-    """Whether Opacus wraps the optimizer. It gives every trainable parameter this attribute."""
-    return hasattr(next((param for param in params if param.requires_grad), None), "summed_grad")
+    """Whether Opacus wraps both the optimizer and the model. Each leaves an attribute on the parameters."""
+    first = next((param for param in params if param.requires_grad), None)
+    return hasattr(first, "summed_grad") and hasattr(first, "grad_sample")
 
 
 class GradientTap:

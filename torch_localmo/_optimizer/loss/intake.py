@@ -7,16 +7,18 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.parallel import DistributedDataParallel
 
 from ..._geometry import dot
+from ..._method.descent import Mark
 from ..._warnings import warn
 from ...constraints._numerics.precision import HALF_DTYPES, working_dtype
 from ..gradients import real
-from ..ranks import Ranks, read_scalars
+from ..ranks import Ranks, read_numbers
 from ..ranks.shards import is_sharded, local, placed_like, shard_count, whole
+from ..surroundings import Rivals, modules_around
 from .clipping import GradientSample, clipping_factor
 from .descent import DescentSample
-from .hooks import is_last_microbatch
 
 # Up to this size, the cost of a call outweighs that of a norm.
 _SMALL = 1 << 16
@@ -37,6 +39,7 @@ class Records:
     unclipped_norms: list[Tensor | float] = field(default_factory=list)
     loss_scale: float | None = None  # Set when a GradScaler comes to step
     idle: bool = False  # Set when a framework comes to step with no new gradient
+    norms_checked: bool = False  # Set once `eval` has looked for batch norms
 
     def clear(self) -> None:
         self.losses, self.unclipped_norms, self.loss_scale, self.idle = [], [], None, False
@@ -53,6 +56,7 @@ class Reading(NamedTuple):
     loss: float | None
     grad_norm: float
     clipping: float  # The factor by which the gradient was clipped
+    mark: Mark | None  # Where the weights are, if that was asked for
     descent: float | None  # `-<gradient, last step>`, if that step was marked
     device: torch.device
     replicas: bool  # Whether there are several ranks, and each holds the very same gradient
@@ -87,8 +91,6 @@ class _Sums(NamedTuple):
     mean_norm: float  # The mean of the ranks' own norms
     sample_before_now: float
     sample_now_now: float
-    descent: float
-    descents: float
     digest: float  # A hash of the rank's gradient
     squared_digest: float
 
@@ -97,30 +99,24 @@ class Intake:
     """Takes in losses between steps, and reads all that a step needs in one round trip to the device."""
 
     def __init__(self, records: Records) -> None:
-        self.records = records
+        self.records, self.rivals = records, Rivals()
         self._watched: list[tuple[int, bool, torch.Size, torch.dtype, torch.device]] = []
         self._sample = GradientSample([])
-        self._mark: DescentSample | None = None
+        self._descent_sample: DescentSample | None = None
+        self._wrappers: list[DistributedDataParallel] | None = None
 
     def watch(self, params: Sequence[Tensor]) -> None:
         """Look out for clipping in the gradients of these parameters."""
         watched = [(id(p), p.requires_grad, p.shape, p.dtype, p.device) for p in params]
         if watched != self._watched:
             self._watched, self._sample = watched, GradientSample(params)
+            self._descent_sample = None
         self._sample.reattach()
 
     def clear(self) -> None:
         """Forget the records, and get ready for the next backward pass."""
         self.records.clear()
         self._sample.reattach()
-
-    def mark(self, params: Sequence[Tensor], step: int) -> None:
-        """Remember where this step starts, so that the next reading has its descent."""
-        self._mark = DescentSample(params, step)
-
-    def drop_mark(self) -> None:
-        """A mark is not saved. A run that saves goes without it too, and so equals the resumed one."""
-        self._mark = None
 
     def record_loss(self, loss: object) -> None:
         self.records.clear_if_skipped()
@@ -130,7 +126,14 @@ class Intake:
         self.records.clear_if_skipped()
         self.records.unclipped_norms = [as_scalar(norm, "norm")]
 
-    def read(self, params: Sequence[Tensor], ranks: Ranks, losses: Sequence[Tensor | float]) -> Reading:
+    def read(
+        self,
+        params: Sequence[Tensor],
+        ranks: Ranks,
+        losses: Sequence[Tensor | float],
+        last_mark: Mark | None,
+        wants_mark: bool,
+    ) -> Reading:
         """Agree with the other ranks on this step's loss and gradient, and clear the records."""
         norms, loss_scale = self.records.unclipped_norms, self.records.loss_scale or 1.0
         self.clear()
@@ -138,11 +141,21 @@ class Intake:
         sharded = [param for param in params if is_sharded(param)]
         for param in sharded:
             param.grad = placed_like(param.grad, param)
-        replicated = ranks.count > 1 and not sharded
-        own, moving = self._measure(params, losses, norms, ranks.count)
-        if replicated:
+        count = ranks.count
+        replicated = count > 1 and not sharded
+        sample = self._sample_for_descent(params, count) if wants_mark or last_mark else None
+        own, entries, moving = self._measure(params, losses, norms, sample, count)
+        if replicated and self._may_have_joined(params):
             ranks.check_all_present(device)
-        sums = _Sums(*ranks.sum(own, device))
+        # A sharded sample travels with the sums. A rank's own whole sample gives a descent that does.
+        if sample and sharded:
+            totals = ranks.sum([*own, *sample.share(entries)], device)
+            sums, entries = _Sums(*totals[: len(own)]), totals[len(own) :]
+            mark, descent = sample.compare(entries, last_mark)
+        else:
+            mark, descent = sample.compare(entries, last_mark) if sample else (None, None)
+            *totals, descents, measured = ranks.sum([*own, descent or 0.0, descent is not None], device)
+            sums, descent = _Sums(*totals), descents / count if measured == count else None
         # The mean of the ranks' norms equals their root mean square only if they are all the same.
         if differ := replicated and sums.mean_norm**2 < (1 - _DISAGREEMENT) * sums.squared_norm:
             warn(
@@ -164,41 +177,49 @@ class Intake:
             clipping = clipping_factor(products, loss_scale)
         if moving and not (any(products) or self._sample.watches_any(moving)):
             self._sample = GradientSample(moving)
-        descent = sums.descent / ranks.count if sums.descents == ranks.count and clipping > 0 else None
-        is_same = not differ and int(sums.digest) ** 2 == ranks.count * int(sums.squared_digest)
+        is_same = not differ and int(sums.digest) ** 2 == count * int(sums.squared_digest)
         loss = sums.loss / sums.losses if sums.losses else None
-        return Reading(loss, grad_norm, clipping, descent, device, replicated and is_same and grad_norm > 0)
+        replicas = replicated and is_same and grad_norm > 0
+        return Reading(loss, grad_norm, clipping, mark if wants_mark else None, descent, device, replicas)
 
-    def choose_losses(
-        self, loss: object, closure: object, closure_result: object
-    ) -> Sequence[Tensor | float]:
-        """The terms of this rank's loss. There are none if only a part of it is known."""
+    def choose_losses(self, loss: object, closure_result: object) -> Sequence[Tensor | float]:
+        """The terms of this rank's loss."""
         if loss is not None:
             return [as_scalar(loss, "loss")]
         if self.records.losses or closure_result is None:
             return self.records.losses
-        if is_last_microbatch(closure):
-            return []
         return [as_scalar(closure_result, "The closure's result")]
+
+    def _sample_for_descent(self, params: Sequence[Tensor], ranks: int) -> DescentSample | None:
+        self.watch(params)
+        trained = [param for param in params if param.requires_grad and param.numel()]
+        if self._descent_sample is None and trained:
+            self._descent_sample = DescentSample(trained, ranks)
+        return self._descent_sample
+
+    def _may_have_joined(self, params: Sequence[Tensor]) -> bool:
+        """Whether a rank may be waiting under `join()`. Ruling that out saves a collective."""
+        if self._wrappers is None:
+            self._wrappers = modules_around(params, DistributedDataParallel)
+        joins = [getattr(getattr(ddp, "_join_config", None), "enable", True) for ddp in self._wrappers]
+        return any(joins) or not joins
 
     def _measure(
         self,
         params: Sequence[Tensor],
         losses: Sequence[Tensor | float],
         norms: Sequence[Tensor | float],
+        sample: DescentSample | None,
         ranks: int,
-    ) -> tuple[_Sums, list[Tensor]]:
-        """This rank's share of the sums, and the parameters whose gradient is not zero."""
+    ) -> tuple[_Sums, list[float], list[Tensor]]:
+        """This rank's share of the sums, its entries of the sample, and the parameters with a slope."""
         used = [param for param in params if param.grad is not None]
         grads = [param.grad for param in used if param.grad is not None]
         sizes, powers = _sizes(grads)
-        mark, self._mark = self._mark, None
-        terms = [] if mark is None else mark.terms()
-        lists: list[Sequence[Tensor | float]] = [losses, norms, self._sample.products(), sizes, terms]
-        read = iter(
-            read_scalars([value for values in lists for value in values if isinstance(value, Tensor)])
-        )
-        loss_values, unclipped, products, read_sizes, descents = (
+        lists: list[Sequence[Tensor | float]] = [losses, norms, self._sample.products(), sizes]
+        scalars = [value for values in lists for value in values if isinstance(value, Tensor)]
+        read = iter(read_numbers([*scalars, *(sample.take() if sample else ())]))
+        loss_values, unclipped, products, read_sizes = (
             [next(read) if isinstance(value, Tensor) else value for value in values] for values in lists
         )
         squares = [
@@ -208,10 +229,9 @@ class Intake:
         squared_norm = sum(square * share for square, share in zip(squares, shares, strict=True))
         counted = sum(loss_values), bool(losses), sum(unclipped), len(unclipped)
         mixed, now = products or (0.0, 0.0)
-        sampled = mixed, now, sum(descents), bool(descents)
         digest = hash((*read_sizes, now)) % _DIGESTS
-        sums = _Sums(*counted, squared_norm, math.sqrt(squared_norm / ranks), *sampled, digest, digest**2)
-        return sums, [param for param, square in zip(used, squares, strict=True) if square > 0]
+        sums = _Sums(*counted, squared_norm, math.sqrt(squared_norm / ranks), mixed, now, digest, digest**2)
+        return sums, list(read), [param for param, square in zip(used, squares, strict=True) if square > 0]
 
 
 def _sizes(grads: Sequence[Tensor]) -> tuple[list[Tensor], list[int]]:

@@ -1,5 +1,5 @@
 """Several processes: what they tell each other, and the tensors that are split among them."""
 
-from .group import Ranks, read_scalars
+from .group import Ranks, read_numbers
 
-__all__ = ["Ranks", "read_scalars"]
+__all__ = ["Ranks", "read_numbers"]

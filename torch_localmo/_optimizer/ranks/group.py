@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TypeVar
 
 import torch
 import torch.distributed as dist
@@ -9,6 +10,8 @@ from torch import Tensor
 
 from ...constraints._numerics.precision import widest_dtype
 from .shards import shard_count
+
+Data = TypeVar("Data")
 
 
 @dataclass(frozen=True)
@@ -37,13 +40,26 @@ class Ranks:
         dist.all_reduce(totals, group=self.group)
         return totals.tolist()
 
-    def broadcast(self, tensor: Tensor, source: int) -> Tensor:
-        """The source's tensor. The others pass one of its shape, which may be overwritten."""
+    def gather(self, own: Data) -> list[Data]:
+        """Each rank's plain data."""
+        gathered = [own] * self.count
+        if self.count > 1:
+            dist.all_gather_object(gathered, own, group=self.group)
+        return gathered
+
+    def exchange(
+        self, outgoing: Sequence[Sequence[Tensor]], expected: Sequence[Sequence[Tensor]], device: torch.device
+    ) -> list[list[Tensor]]:
+        """Send `outgoing[r]` to each rank `r`, and get tensors like `expected[r]` from it, all at once."""
         if self.count == 1:
-            return tensor
-        sent = tensor.to(self._channel(tensor.device))
-        dist.broadcast(sent, group=self.group, group_src=source)
-        return sent.to(tensor.device)
+            return [list(outgoing[0])]
+        sent, sent_sizes, slots = _message(outgoing, self._channel(device))
+        for rank_slots, tensors in zip(slots, outgoing, strict=True):
+            for slot, tensor in zip(rank_slots, tensors, strict=True):
+                slot.copy_(tensor)
+        received, received_sizes, slots = _message(expected, sent.device)
+        dist.all_to_all_single(received, sent, received_sizes, sent_sizes, group=self.group)
+        return slots
 
     def check_all_present(self, device: torch.device) -> None:
         """Fail if a rank has run out of inputs under `join()`, where any other collective would hang."""
@@ -74,15 +90,22 @@ class Ranks:
         return self  # A process group cannot be copied.
 
 
-def read_scalars(scalars: Sequence[Tensor]) -> list[float]:
-    """Bring many 0-d tensors to the host, in one round trip to each device."""
-    devices = [scalar.device for scalar in scalars]
-    if len(set(devices)) == 1:
-        return torch.stack(list(scalars)).tolist()
-    read = {
-        device: iter(
-            torch.stack([s for s, own in zip(scalars, devices, strict=True) if own == device]).tolist()
-        )
-        for device in set(devices)
-    }
-    return [next(read[device]) for device in devices]
+def _message(
+    like: Sequence[Sequence[Tensor]], device: torch.device
+) -> tuple[Tensor, list[int], list[list[Tensor]]]:
+    """Bytes for such tensors, how many of them go with each rank, and their views as those tensors."""
+    # Each view must start at a multiple of its type's size.
+    sizes = [[-(-tensor.nbytes // 8) * 8 for tensor in tensors] for tensors in like]
+    memory = torch.empty(sum(map(sum, sizes)), dtype=torch.uint8, device=device)
+    chunks = iter(memory.split([size for own in sizes for size in own] or [0]))
+    views = [[next(chunks).view(t.dtype)[: t.numel()].view(t.shape) for t in tensors] for tensors in like]
+    return memory, [sum(own) for own in sizes], views
+
+
+def read_numbers(tensors: Sequence[Tensor]) -> list[float]:
+    """Bring the entries of many scalars and vectors to the host, in one round trip to each device."""
+    devices = {tensor.device for tensor in tensors}
+    if len(devices) == 1:
+        return torch.hstack(list(tensors)).tolist()
+    read = {device: iter(read_numbers([t for t in tensors if t.device == device])) for device in devices}
+    return [next(read[tensor.device]) for tensor in tensors for _ in range(tensor.numel())]

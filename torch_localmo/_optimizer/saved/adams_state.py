@@ -10,7 +10,6 @@ from ..._geometry.adam import LARGEST_SQUARE
 from ..._geometry.base import LEAST_SQUARE
 from ...constraints._numerics.precision import working_dtype
 from ..gradients import real
-from ..rates import settle_geometry
 from ..state import Group, prepare_state
 
 # Of Adam's groups, these say nothing about the run. All else is taken over, such as a scheduler's entries.
@@ -40,7 +39,6 @@ def read_adams(
     for own in live:
         sources = [adams[pairs[param].group] for param in own["params"] if param in pairs]
         group = {**own, **_shared_options(sources)}
-        settle_geometry([group], is_fixed=False)
         for param in own["params"]:
             if param in pairs and (saved := pairs[param]).record:
                 state[param] = _converted(saved.record, adams[saved.group], param)

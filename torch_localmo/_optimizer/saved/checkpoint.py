@@ -9,14 +9,16 @@ lacks one of those. So no later format may add an entry. What it adds goes into 
 
 import dataclasses
 import json
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 from torch import Tensor
 
 from ..._method.audit import FlatTest, MovingTest
+from ..._method.descent import Descents, Mark
 from ..._method.estimate import FStarEstimator, LevelEstimate, RunningEstimate
-from ..._method.minibatch import Averages
+from ..._method.minibatch import Averages, Earnings
 from ..._method.run import Run
 from ...constraints._numerics.precision import working_dtype
 from ..gradients import real
@@ -25,7 +27,7 @@ from ..state import Group
 from .adams_state import is_adams, read_adams
 from .saved_sets import decode_set, encode_set
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 # Live groups carry these too, because a flattened distributed checkpoint restores only their keys.
 SAVED_KEYS = {"format_version": FORMAT_VERSION, "run": None}
@@ -34,17 +36,18 @@ _LATER_OPTIONS: dict[str, Any] = {
     "fused": None,
     "geometry": "adam",
     "polyak": True,
+    "average": False,
+    "transposed": (),
     "default_lr": DEFAULT_CAP,
     "amsgrad": False,
     "maximize": False,
     "decoupled_weight_decay": True,
 }
-# Of the fields of `Averages`, where they differ.
-_STORED_NAMES = {"uncapped": "granted"}
-# The fields of `Run` that say what the loss is worth.
-_AUDIT = ("estimator_given", "fixed_steps", "fallback")
-_TESTS = {"flat_test": FlatTest, "moving_test": MovingTest}
+# Where a state says nothing of these, the caller's choice stands.
+_CALLERS_OPTIONS = ("fused", "average", "transposed")
 _OWN_ESTIMATORS: dict[str, type[FStarEstimator]] = {c.__name__: c for c in (RunningEstimate, LevelEstimate)}
+
+Part = TypeVar("Part", Averages, Descents, Earnings, FlatTest, MovingTest)
 
 
 def encode_groups(groups: Sequence[Group], run: Run) -> list[Group]:
@@ -56,13 +59,12 @@ def encode_groups(groups: Sequence[Group], run: Run) -> list[Group]:
             {**group, "constraint": constraint, **{name: {} for name in _LATER_OPTIONS}, **SAVED_KEYS}
         )
         additions.append({"exact_set": exact_set, **{name: group[name] for name in _LATER_OPTIONS}})
-    averages = {_STORED_NAMES.get(name, name): v for name, v in dataclasses.asdict(run.averages).items()}
     estimator = {"class": type(run.estimator).__name__, "state": run.estimator.state_dict()}
-    audit = {name: getattr(run, name) for name in _AUDIT}
-    audit.update({name: dataclasses.asdict(getattr(run, name)) for name in _TESTS})
+    stored = _as_plain(run)
+    averages = stored.pop("averages")
     try:
         encoded[0]["run"] = json.dumps(
-            {**averages, "estimator": estimator, "groups": additions, "audit": audit}
+            {**averages, "estimator": estimator, "groups": additions, "audit": stored}
         )
     except TypeError as error:
         raise TypeError(
@@ -86,38 +88,60 @@ def decode(state_dict: dict[str, Any], live: Sequence[Group], own: Run) -> Decod
         )
         return Decoded(*read_adams(state_dict, live), fresh)
     groups, run = _decode_groups(state_dict.get("param_groups", []), live)
-    audit = run.pop("audit", None)
+    stored = {"estimator_given": own.estimator_given, **run.pop("audit", {}), "averages": run}
     saved, state = run.pop("estimator"), _decode_state(state_dict, live)
     if saved["class"] != type(estimator).__name__:
         if saved["class"] not in _OWN_ESTIMATORS or type(estimator) not in _OWN_ESTIMATORS.values():
             raise ValueError(f"The state was saved with estimator={saved['class']}(...). Pass the same.")
         estimator = _OWN_ESTIMATORS[saved["class"]]()
     estimator.load_state_dict(saved["state"])
-    if audit is None:
-        return Decoded(groups, state, _run_of_format_1(estimator, run, own.estimator_given))
-    audit.update({name: test(**audit[name]) for name, test in _TESTS.items()})
-    return Decoded(groups, state, Run(estimator, _averages(run), **audit))
+    if not stored.get("evaluating"):
+        for record in state.values():
+            record.pop("last", None)
+    return Decoded(groups, state, _run_from(estimator, stored))
 
 
 def upgrade_pickle(state: dict[str, Any]) -> dict[str, Any]:
     """A pickled optimizer's attributes, in today's form."""
-    state = dict(state)
+    state, run = dict(state), state["_run"]
     if "_estimator" in state:
-        state["_run"] = _run_of_format_1(state.pop("_estimator"), vars(state["_run"]), False)
+        state["_run"] = _run_from(state.pop("_estimator"), {"averages": vars(run)})
+    else:
+        state["_run"] = _run_from(run.estimator, _as_plain(run))
     for options in (state["defaults"], *state["param_groups"]):
         options.update({**_LATER_OPTIONS, **options, **SAVED_KEYS})
     return state
 
 
-def _run_of_format_1(estimator: FStarEstimator, stored: dict[str, Any], estimator_given: bool) -> Run:
-    averages = _averages(stored)
-    given = estimator_given or type(estimator) not in _OWN_ESTIMATORS.values()
-    return Run(estimator, averages, given, flat_test=FlatTest(passed=averages.step > 0))
+def _as_plain(part: object) -> dict[str, Any]:
+    """The attributes of a run or of a part of one, whichever release made it."""
+    attributes = {name: value for name, value in vars(part).items() if name != "estimator"}
+    return {name: _as_plain(v) if dataclasses.is_dataclass(v) else v for name, v in attributes.items()}
 
 
-def _averages(stored: dict[str, Any]) -> Averages:
-    names = {stored: name for name, stored in _STORED_NAMES.items()}
-    return Averages(**{names.get(name, name): value for name, value in stored.items()})
+def _run_from(estimator: FStarEstimator, stored: Mapping[str, Any]) -> Run:
+    """What an earlier format lacks gets the value that lets its run go on undisturbed."""
+    renamed = {"uncapped": stored["averages"].get("granted", 1.0)}
+    averages = _part(Averages, {**renamed, **stored["averages"]})
+    has_begun, moving = averages.step > 0, stored.get("moving_test", {})
+    return Run(
+        estimator,
+        averages,
+        estimator_given=stored.get("estimator_given") or type(estimator) not in _OWN_ESTIMATORS.values(),
+        fixed_steps=stored.get("fixed_steps", 0),
+        fallback=stored.get("fallback"),
+        flat_test=_part(FlatTest, stored.get("flat_test", {"passed": has_begun})),
+        moving_test=_part(MovingTest, {**moving, "descents": _part(Descents, moving.get("descents", {}))}),
+        earnings=_part(
+            Earnings, stored.get("earnings", {"most": math.inf, "foreseen": False} if has_begun else {})
+        ),
+        mark=None if stored.get("mark") is None else Mark(*stored["mark"]),
+        evaluating=stored.get("evaluating", False),
+    )
+
+
+def _part(kind: type[Part], stored: Mapping[str, Any]) -> Part:
+    return kind(**{own.name: stored[own.name] for own in dataclasses.fields(kind) if own.name in stored})
 
 
 def _decode_groups(saved: Sequence[Group], live: Sequence[Group]) -> tuple[list[Group], dict[str, Any]]:
@@ -141,8 +165,7 @@ def _decode_groups(saved: Sequence[Group], live: Sequence[Group]) -> tuple[list[
         )
     run, groups = json.loads(saved[0]["run"]), []
     for group, own, added in zip(saved, live, run.pop("groups", [{}] * len(live)), strict=True):
-        # Format 1 says nothing on how to compute the step, so the caller's choice stands.
-        options = {**_LATER_OPTIONS, "fused": own["fused"], **added}
+        options = {**_LATER_OPTIONS, **{name: own[name] for name in _CALLERS_OPTIONS}, **added}
         constraint = decode_set(group["constraint"], options.pop("exact_set", None), own["constraint"])
         groups.append({**group, **options, "constraint": constraint, **SAVED_KEYS})
     return groups, run

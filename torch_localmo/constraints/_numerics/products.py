@@ -5,10 +5,14 @@ import math
 import torch
 from torch import Tensor
 
+from . import precision
+
 # From this side on, skipping part of a symmetric product pays for the extra calls.
 _BANDED_SIDE = 384
 _BAND = 128
 _MOST_BANDS = 8
+# From this side on, products in bf16 save more than the casts cost.
+_BF16_SIDE = 256
 
 
 def as_matrices(stack: Tensor, batch_dims: int) -> Tensor:
@@ -21,10 +25,15 @@ def wide(matrices: Tensor) -> Tensor:
     return matrices if matrices.shape[-2] <= matrices.shape[-1] else matrices.mT
 
 
+def is_quicker_in_bf16(stack: Tensor) -> bool:
+    is_large = stack.dtype == torch.float32 and min(stack.shape[1:]) >= _BF16_SIDE
+    return is_large and precision.has_bf16_products(stack.device)
+
+
 def symmetric_product(a: Tensor, b: Tensor, out: Tensor | None = None) -> Tensor:
     """`a @ b` for stacks, where it is known to be symmetric. A CPU computes little more than half."""
     side = a.shape[1]
-    if side < _BANDED_SIDE or not a.is_cpu:
+    if side < _BANDED_SIDE or not a.is_cpu or a.dtype == torch.bfloat16:
         return torch.bmm(a, b, out=out)
     product = a.new_empty(len(a), side, side) if out is None else out
     band = math.ceil(side / min(_MOST_BANDS, side // _BAND))
