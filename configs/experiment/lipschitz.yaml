@@ -13,8 +13,11 @@ experiment:
   rates: [3e-4, 1e-3, 3e-3, 1e-2, 3e-2, 1e-1] # The learning rates among which each rival's best is sought
   seeds: 3 # The trainings of each method at its best rate
 
+optimizer:
+  average: true
+
 trainer:
   steps: 600
   batch_size: 128
-  evaluate_every: 300
+  evaluate_every: 600
   log_every: 20

@@ -106,12 +106,15 @@ def _compare(
         best = max(trials, key=lambda trial: trial.score)
         if len(trials) > 1 and best.lr in (rates[0], rates[-1]):
             study.run.say(f"{CONTENDERS[method].label} did best at an end of experiment.rates.")
-        repeats = [best, *(study.trial(method, best.lr, study.run.seed + more) for more in range(1, seeds))]
-        radii[method] = torch.stack([test.radii(trial.model) for trial in repeats])
+        repeats = [
+            best.model,
+            *(study.trained(method, best.lr, study.run.seed + more) for more in range(1, seeds)),
+        ]
+        radii[method] = torch.stack([test.radii(model) for model in repeats])
         accuracy, *certified = certified_accuracies(radii[method], study.perturbations)
         results[method] = {
             "lr": best.lr,
-            "lipschitz_bound": max(lipschitz_bound(trial.model, test.images[:1]) for trial in repeats),
+            "lipschitz_bound": max(lipschitz_bound(model, test.images[:1]) for model in repeats),
             "accuracy": accuracy,
             "certified_accuracy": certified,
             "mean_by_seed": [mean(certified_accuracies(one, study.perturbations)) for one in radii[method]],

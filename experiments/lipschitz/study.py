@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torch_localmo import OperatorBall, certified_radius, margin_loss, param_groups
+from torch_localmo import LocalLMO, OperatorBall, certified_radius, margin_loss, param_groups
 
 from ..run import Run, seed_everything
 from ..training import Method, Settings, Training, make_method, weight_groups
 from .contenders import CONTENDERS
 from .networks import Network
 
-_CERTIFIED_AT_ONCE = 500
+_CERTIFIED_AT_ONCE = 250
 # The steps of all contenders are timed in turns, so that a busy spell of the machine slows them alike.
 _TIMED_TURNS, _STEPS_IN_A_TURN = 5, 6
 
@@ -39,7 +39,7 @@ def certified_accuracies(radii: Tensor, perturbations: Sequence[float]) -> list[
 class Trial(NamedTuple):
     lr: float
     score: float  # The mean of the clean and certified accuracies on the validation rows
-    model: nn.Sequential  # In torch's own layers
+    model: nn.Sequential
 
 
 @dataclass(frozen=True)
@@ -57,24 +57,23 @@ class Study:
     def search(self, method: str, rates: Sequence[float]) -> list[Trial]:
         """From the middle of the rising `rates`, climb until both neighbours of a rate are worse."""
         if method == "localmo":
-            return [self.trial(method, self.run.config.optimizer.lr, self.run.seed)]
+            return [self._trial(method, self.run.config.optimizer.lr)]
         trials: dict[int, Trial] = {}
         best = (len(rates) - 1) // 2
-        while untried := [
-            at for at in (best, best - 1, best + 1) if 0 <= at < len(rates) and at not in trials
-        ]:
-            trials |= {at: self.trial(method, rates[at], self.run.seed) for at in untried}
+        while untried := {best - 1, best, best + 1}.intersection(range(len(rates))).difference(trials):
+            trials |= {at: self._trial(method, rates[at]) for at in sorted(untried)}
             best = max(trials, key=lambda at: trials[at].score)
         return [trials[at] for at in sorted(trials)]
 
-    def trial(self, method: str, lr: float, seed: int) -> Trial:
+    def trained(self, method: str, lr: float, seed: int) -> nn.Sequential:
+        """The network in torch's own layers."""
         rate = "" if method == "localmo" else f"_lr{lr:g}"
         name = f"{self.network.name}_{method}{rate}_seed{seed}"
         training = self._training(method, lr, seed, name=name, folder=self.run.folder, recipe=self.run.recipe)
         training.run(self._loss, len(self.train.labels), self._accuracy)
-        with training.method.final_weights():
-            model = self.network.export(training.model.eval())
-        return Trial(lr, mean(certified_accuracies(self.validation.radii(model), self.perturbations)), model)
+        if isinstance(optimizer := training.method.optimizer, LocalLMO):
+            optimizer.eval()
+        return self.network.export(training.model.eval())
 
     def seconds_per_step(self, rates: Mapping[str, float]) -> dict[str, float]:
         """The median time of a whole training step, from the forward pass to the optimizer's."""
@@ -93,6 +92,10 @@ class Study:
                 next(training.model.parameters()).sum().item()  # This waits for an accelerator.
                 times[method].append((time.perf_counter() - start) / _STEPS_IN_A_TURN)
         return {method: median(turns[1:] or turns) for method, turns in times.items()}
+
+    def _trial(self, method: str, lr: float) -> Trial:
+        model = self.trained(method, lr, self.run.seed)
+        return Trial(lr, mean(certified_accuracies(self.validation.radii(model), self.perturbations)), model)
 
     def _training(
         self, method: str, lr: float, seed: int, steps: int | None = None, **output: Any
