@@ -114,7 +114,7 @@ def test_max_min_keeps_the_gradients_norm_even_at_ties():
 
 
 def test_max_min_names_an_odd_width():
-    with pytest.raises(ValueError, match=r"even number of channels along dim 1; got shape \(2, 3\)"):
+    with pytest.raises(ValueError, match=r"even number of channels along dim 1; got shape \[2, 3\]"):
         MaxMin()(torch.zeros(2, 3))
 
 

@@ -61,6 +61,7 @@ EXACT = {
     "matrix": (lambda m, x: x @ m.triple.weight.T + m.triple.bias, ROWS, 3, False),
     "functional": (lambda m, x: F.leaky_relu(F.linear(x, 2 * m.triple.weight), 1.0), ROWS, 6, False),
     "reshapes": (unpacked_shape, IMAGE, 1, False),
+    "reshape by a size": (lambda m, x: torch.reshape(x, (x.shape[0], -1)).T, IMAGE, 1, False),
     "slices": (lambda m, x: x[:, 1:, ::2, None][..., 0], IMAGE, 1, False),
     "repeated places": (lambda m, x: x[:, [0, 2, 0, 0]], ROWS, math.sqrt(3), False),
     "repeat": (lambda m, x: x.repeat(1, 3), ROWS, math.sqrt(3), False),

@@ -132,6 +132,7 @@ EXACT = {
     "maximum": (lambda: nn.MaxPool2d(2), (1, 1, 4, 4)),
     "batch norm": (batch_norm, (2, 3)),
     "batch norm with no weight": (lambda: batch_norm(affine=False), (2, 3)),
+    "batch norm across ranks": (lambda: nn.SyncBatchNorm(3), (2, 3)),
     "softmax": (lambda: nn.Softmax(0), (2,)),
     "reshaping": (lambda: nn.Sequential(nn.ZeroPad2d(1), nn.PixelUnshuffle(2), nn.Flatten()), (1, 1, 2, 2)),
     "empty": (nn.Sequential, (3,)),

@@ -59,6 +59,7 @@ OPERATIONS = {
     "mask": (lambda m, x: x * (x > 0), "comparison"),
     "branch": (lambda m, x: x if x.sum(0)[0] else 5 * x, "branches on the input's values|number of terms"),
     "number": (lambda m, x: x * float(x.mean()), "reads or branches"),
+    "count": (lambda m, x: x * len(range(x.mean())), "reads or branches"),
     "item": (lambda m, x: x * x.mean().item(), "no bound is known for item"),
     "numpy": (lambda m, x: torch.from_numpy(x.numpy()), "no bound is known for numpy"),
     "copy": (lambda m, x: x + torch.tensor(x), ""),

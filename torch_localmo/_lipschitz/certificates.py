@@ -36,24 +36,10 @@ def certified_radius(model: nn.Module, inputs: Tensor, labels: Tensor | None = N
             f"inputs must be one tensor with a row for each example; got {type(inputs).__name__}."
         )
     outputs = follow(model, inputs, Origin())
-    scores, signal = outputs.on_example, outputs.signals[0]
-    if (
-        not isinstance(scores, Tensor)
-        or scores.ndim != 2
-        or scores.shape[:1] != inputs.shape[:1]
-        or scores.shape[1] < 2
-    ):
-        got = (
-            f"the shape {tuple(scores.shape)}" if isinstance(scores, Tensor) else f"a {type(scores).__name__}"
-        )
-        raise ValueError(
-            f"certified_radius needs one row of logits for each input, with at least two classes; the model "
-            f"gave {got} for inputs of shape {tuple(inputs.shape)}. For a single logit z, return "
-            "torch.cat([-z, z], 1)."
-        )
+    scores, signal = _checked_scores(outputs.on_example, inputs), outputs.signals[0]
     logits = scores
-    if isinstance(signal.made_by, Normalized) and signal.made_by.example is not None:
-        signal, logits = signal.made_by.logits, signal.made_by.example
+    if isinstance(softmax := signal.made_by, Normalized) and softmax.example is not None:
+        signal, logits = softmax.logits, softmax.example
     logits, predictions = logits.cpu().double(), scores.argmax(1).cpu()
     leads = logits.gather(1, predictions[:, None]) - logits
     if isinstance(head := signal.cause, Layer) and head.channels == -1:
@@ -68,7 +54,7 @@ def certified_radius(model: nn.Module, inputs: Tensor, labels: Tensor | None = N
     radii = torch.where(leads > 0, leads / speeds, 0.0).scatter(1, predictions[:, None], math.inf).amin(1)
     is_certified = logits.isfinite().all(1) & ~radii.isnan()
     if labels is not None:
-        is_certified &= predictions == _checked(labels, *logits.shape)
+        is_certified &= predictions == _checked_labels(labels, *logits.shape)
     exact = torch.where(is_certified, radii, 0.0)
     rounded = exact.to(torch.promote_types(inputs.dtype, torch.float32))
     return torch.where(rounded > exact, rounded.nextafter(torch.zeros_like(rounded)), rounded).to(
@@ -76,7 +62,21 @@ def certified_radius(model: nn.Module, inputs: Tensor, labels: Tensor | None = N
     )
 
 
-def _checked(labels: Tensor, rows: int, classes: int) -> Tensor:
+def _checked_scores(scores: object, inputs: Tensor) -> Tensor:
+    if not isinstance(scores, Tensor):
+        raise ValueError(
+            f"certified_radius needs one tensor of logits; the model gave a {type(scores).__name__}."
+        )
+    if scores.ndim != 2 or scores.shape[:1] != inputs.shape[:1] or scores.shape[1] < 2:
+        raise ValueError(
+            "certified_radius needs one row of logits for each input, with at least two classes; the model "
+            f"gave the shape {tuple(scores.shape)} for {tuple(inputs.shape)}. For a single logit z, return "
+            "torch.cat([-z, z], 1)."
+        )
+    return scores
+
+
+def _checked_labels(labels: Tensor, rows: int, classes: int) -> Tensor:
     labels = torch.as_tensor(labels).cpu()
     if labels.shape != (rows,):
         raise ValueError(

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..constraints._numerics.operator_norm import norm_bounds
 from ..constraints._numerics.phases import Phases, Window, repeats_by_padding, unpadded
+from ..constraints._numerics.products import wide
 
 # A convolution on a small input is written out as a matrix, if that has no more entries and no longer a side.
 _EXPLICIT_ENTRIES, _EXPLICIT_SIDE = 2**24, 1024
@@ -36,20 +37,32 @@ class Convolution(NamedTuple):
     lengths: tuple[int, ...] = ()  # The input's, if they are known
 
     def norm(self, weight: Tensor) -> float:
-        return _remember(weight, self, lambda: self._norm(weight))
+        return _remember(
+            weight, self, lambda: self._at_its_size(weight) if self.lengths else self._at_any_size(weight)
+        )
 
-    def _norm(self, weight: Tensor) -> float:
+    def _at_any_size(self, weight: Tensor) -> float:
         """The least of several bounds, among them each that a constraint set may have enforced."""
         # Each output is the kernel's matrix times a window, and the windows repeat entries of the input.
         least = _as_matrix(weight, self.groups) * math.sqrt(math.prod(map(self._repeats, self.windows)))
-        views = [unpadded(weight.shape, self.windows, self.groups, self.mode, n) for n in (self.lengths, ())]
-        if views[0][0].is_matrix and views[0][1] == 1 and self.mode == "zeros":
+        phases, gain = unpadded(weight.shape, self.windows, self.groups, self.mode)
+        if self._has_patches():
             return least
-        if self.mode == "zeros":  # As an OperatorBall that knows no layer sees it
-            views.append((Phases.of(weight.shape), 1.0))
-        for phases, gain in dict.fromkeys(views):
-            least = min(least, gain * float(norm_bounds(weight, phases, ceiling=least / gain).max()))
-        return min(least, self._explicit_norm(weight)) if self.lengths else least
+        least = _at_most(least, weight, phases, gain)
+        # This is how an OperatorBall that knows no layer sees it.
+        plain = Phases.of(weight.shape)
+        return _at_most(least, weight, plain, 1.0) if self.mode == "zeros" and plain != phases else least
+
+    def _at_its_size(self, weight: Tensor) -> float:
+        least = self._replace(lengths=()).norm(weight)
+        if self.mode == "circular":
+            least = _at_most(
+                least, weight, *unpadded(weight.shape, self.windows, self.groups, self.mode, self.lengths)
+            )
+        return least if self._has_patches() else min(least, self._explicit_norm(weight))
+
+    def _has_patches(self) -> bool:
+        return self.mode == "zeros" and all(overlap(window) == 1 for window in self.windows)
 
     def _repeats(self, window: Window) -> int:
         if self.mode == "circular" and 0 < sum(window.padding) <= window.dilation * (window.size - 1):
@@ -101,17 +114,20 @@ def known(sizes: Sequence[object]) -> tuple[int, ...]:
     return numbers if len(numbers) == len(sizes) else ()
 
 
+def _at_most(least: float, weight: Tensor, phases: Phases, gain: float) -> float:
+    return min(least, gain * float(norm_bounds(weight, phases, ceiling=least / gain).max()))
+
+
 def _as_matrix(weight: Tensor, groups: int) -> float:
     if weight.numel() == 0:
         return 0.0
-    # The margin covers the SVD's own rounding.
-    return float(torch.linalg.matrix_norm(weight.flatten(1).unflatten(0, (groups, -1)), 2).max()) * (
-        1 + 1e-13
-    )
+    # The margin covers the SVD's own rounding. A tall matrix's is several times quicker.
+    matrices = wide(weight.flatten(1).unflatten(0, (groups, -1))).mT
+    return float(torch.linalg.matrix_norm(matrices, 2).max()) * (1 + 1e-13)
 
 
 def _remember(weight: Tensor, layer: Hashable, compute: Callable[[], float]) -> float:
-    key = hashlib.sha256(weight.contiguous().numpy()).digest(), weight.shape, layer
+    key = hashlib.sha256(weight.numpy().tobytes()).digest(), weight.shape, layer
     if (norm := _remembered.get(key)) is None:
         norm = _remembered[key] = compute()
         if len(_remembered) > _MOST_REMEMBERED:

@@ -126,7 +126,8 @@ def broadcast(first: Shape, second: Shape) -> tuple[Shape, int, int]:
         )
     else:
         raise _may_broadcast()
-    sizes, repeats = {}, [1, 1]
+    sizes: dict[int, Size] = {}
+    repeats = [1, 1]
     for position in positions:
         a, b = first[position], second[position]
         repeats = [repeats[0] * _repeats(a, b), repeats[1] * _repeats(b, a)]

@@ -16,7 +16,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from types import FrameType
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, fx
@@ -30,6 +30,13 @@ from .values import Measure, Normalized, Pieces, Signal
 
 _ASKS_FOR_SHAPE = {"size", "dim", "ndimension", "numel", "nelement", torch.numel}
 _MAKES_A_CONSTANT = {torch.zeros_like, torch.ones_like, torch.full_like, "new_zeros", "new_ones", "new_full"}
+_PROPERTIES: dict[str, list[Any]] = {
+    "shape": ["size"],
+    "ndim": ["dim"],
+    "data": ["detach"],
+    "T": ["t"],
+    "mT": ["transpose", -2, -1],
+}
 _COMPARES = {"lt", "le", "gt", "ge", "eq", "ne"}
 
 
@@ -61,9 +68,9 @@ class Traced(fx.Proxy):
         if isinstance(self.fact, Signal):
             if name in ("dtype", "device", "is_cuda", "is_cpu", "layout", "requires_grad", "is_nested"):
                 return getattr(self.tracer.blank if self.example is None else self.example, name)
-            if name in ("shape", "ndim", "data", "mT"):
-                method = {"shape": "size", "ndim": "dim", "data": "detach", "mT": "transpose"}[name]
-                return getattr(self, method)(*((-2, -1) if name == "mT" else ()))
+            if name in _PROPERTIES:
+                method, *arguments = _PROPERTIES[name]
+                return getattr(self, method)(*arguments)
             if not callable(getattr(Tensor, name)):
                 raise self.tracer.refuse(f"no bound is known for the attribute {name}.")
         return lambda *args, **kwargs: self.tracer.create_proxy("call_method", name, (self, *args), kwargs)
@@ -73,12 +80,12 @@ class Traced(fx.Proxy):
 
     def __iter__(self) -> Iterator[Any]:
         if self.example is not None:
-            return iter(self.unbind())
+            return iter(tuple(self.unbind()))
         # As torch.fx does, read from the caller's code how many values it unpacks.
         instruction = _instructions_from(sys._getframe(1))[0]
         if instruction.opname != "UNPACK_SEQUENCE":
             raise self.tracer.refuse(f"it loops over a length that depends on the input. {PASS_AN_EXAMPLE}")
-        return (self[index] for index in range(instruction.argval))
+        return (cast(Any, self)[index] for index in range(instruction.argval))
 
     def __bool__(self) -> bool:
         """A test of a shape has one harmless answer if the other only raises an error."""
@@ -90,9 +97,22 @@ class Traced(fx.Proxy):
         raise self.tracer.refuse_to_read(self)
 
     def __index__(self) -> int:
+        # torch's parser of arguments tries this too, and then hands the same call to `__torch_function__`.
+        if self.tracer.refusal is None:
+            self.tracer.probed_at = (caller := sys._getframe(1)), caller.f_lasti
         raise self.tracer.refuse_to_read(self)
 
-    __int__ = __float__ = __array__ = __index__
+    def __float__(self, *_: Any, **__: Any) -> float:
+        raise self.tracer.refuse_to_read(self)
+
+    __int__ = __array__ = __float__
+
+    @classmethod
+    def __torch_function__(cls, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        for walk in {one.tracer for one in _traced_in((args, kwargs))}:
+            if walk.probed_at == ((caller := sys._getframe(1)), caller.f_lasti):
+                walk.refusal = walk.probed_at = None
+        return super().__torch_function__(function, types, args, kwargs)
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise self.tracer.refuse("it writes into part of a tensor. Build the result with torch.cat instead.")
@@ -129,6 +149,7 @@ class Walk(fx.proxy.TracerBase):
         self.node = self.graph.placeholder("x")  # A proxy needs one, but the walk keeps no graph.
         # Kept, in case the forward pass catches it and goes on.
         self.refusal: Refusal | None = None
+        self.probed_at: tuple[FrameType, int] | None = None
         shape = Shape(origin) if example is None else Shape.of(example.shape)
         self.input = Traced(self, Signal(Split(None).piece(0), shape), example)
 
@@ -222,7 +243,7 @@ class Walk(fx.proxy.TracerBase):
     def _wrap(self, fact: Any, example: Any, memory: _Memory) -> Any:
         if (
             isinstance(fact, Pieces)
-            and (count := fact.count if example is None else len(example)) is not None
+            and (count := fact.number if example is None else len(example)) is not None
         ):
             return tuple(self._wrap(fact.piece(i), example and example[i], memory) for i in range(count))
         if isinstance(fact, dict):
@@ -271,7 +292,7 @@ _ALIASES = {"axis": "dim", "keepdims": "keepdim", "split_size_or_sections": "spl
 _RANK_CHECKS = {
     norm._check_input_dim.__code__
     for norm in (torch.nn.BatchNorm1d, torch.nn.BatchNorm2d, torch.nn.BatchNorm3d, torch.nn.SyncBatchNorm)
-}
+} | {torch.nn.SyncBatchNorm._check_non_zero_input_channels.__code__}
 
 
 def _check_operands(rule: Rule, name: str, first: Any, others: Any, in_place: bool) -> None:
@@ -342,7 +363,7 @@ def proxies_pass_for_tensors() -> Iterator[None]:
         raise value.tracer.refuse_to_read(value)
 
     with _PATCHING:
-        builtins.isinstance = is_instance  # type: ignore[assignment]
+        builtins.isinstance = is_instance
         try:
             yield
         finally:

@@ -35,9 +35,9 @@ def max_min(x: Tensor, dim: int) -> Tensor:
     if has_torch_function_unary(x):  # A tracer sees one operation, and none of the branches below.
         traced: Tensor = handle_torch_function(max_min, (x,), x, dim)
         return traced
-    if not -x.ndim <= dim < x.ndim or x.shape[dim] % 2:
+    if dim < -x.ndim or dim >= x.ndim or x.shape[dim] % 2:
         raise ValueError(
-            f"MaxMin needs an even number of channels along dim {dim}; got shape {tuple(x.shape)}. "
+            f"MaxMin needs an even number of channels along dim {dim}; got shape {list(x.shape)}. "
             "Give the layer before it an even width, or pass MaxMin(dim=...)."
         )
     first, second = x.chunk(2, dim)

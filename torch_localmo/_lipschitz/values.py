@@ -65,11 +65,11 @@ class Normalized(NamedTuple):
 
 
 class Pieces(NamedTuple):
-    """The result of a split, of which a piece's shape may be known where their number is not."""
+    """The result of a split, of which a piece's shape may be known where their `number` is not."""
 
     split: Split
     shapes: Callable[[int], Shape]
-    count: int | None
+    number: int | None
 
     def piece(self, index: int) -> Signal:
         return Signal(self.split.piece(index), self.shapes(index))
@@ -87,7 +87,9 @@ def constant(value: Any) -> Tensor:
     if isinstance(value, Signal):
         raise Refusal("its weights or options depend on the input.")
     numbers = (
-        value.detach().cpu() if isinstance(value, Tensor) else torch.tensor(value, dtype=torch.complex128)
+        value.detach().cpu()
+        if isinstance(value, Tensor)
+        else torch.tensor(value, dtype=torch.complex128, device="cpu")
     )
     if not isinstance(value, Tensor) and numbers.imag == 0:
         numbers = numbers.real

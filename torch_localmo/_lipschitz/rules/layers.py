@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from functools import partial
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from ...constraints._numerics.phases import Window, repeats_by_padding
@@ -87,7 +88,9 @@ def _transposed_convolution(
     layer = Convolution(windows, groups, "zeros", known(list(sizes.values())) if is_adjoint else ())
 
     def scale(weight: Tensor, gains: Tensor) -> Tensor:
-        return (weight.unflatten(0, (groups, -1)) * gains.view(groups, 1, -1, *[1] * dims)).flatten(0, 1)
+        return (torch.unflatten(weight, 0, (groups, -1)) * gains.view(groups, 1, -1, *[1] * dims)).flatten(
+            0, 1
+        )
 
     shape = x.shape.replaced({**sizes, -dims - 1: weight.shape[1] * groups})
     return Signal(Layer(x.change, weight, layer.norm, -dims - 1, scale), shape)

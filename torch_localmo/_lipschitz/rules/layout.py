@@ -103,10 +103,10 @@ def _expand(x: Signal, *sizes: Any) -> Signal:
 
 @rule("repeat", "Tensor")
 def _repeat(x: Signal, *counts: Any) -> Signal:
-    counts = counts[0] if isinstance(counts[0], Sequence) else counts
-    pairs = enumerate(counts, -len(counts))
+    wanted = counts[0] if isinstance(counts[0], Sequence) else counts
+    pairs = enumerate(wanted, -len(wanted))
     sizes = [x.shape[at] if count == 1 else product([x.shape[at], count]) for at, count in pairs]
-    return x.times(math.sqrt(math.prod(counts)), Shape.of(sizes))
+    return x.times(math.sqrt(math.prod(wanted)), Shape.of(sizes))
 
 
 @rule("cat concat concatenate", "torch", joins=True)

@@ -13,6 +13,7 @@ _SLACKS = (0.0005, 0.001, 0.002, 0.004, 0.009)
 _WORK = 2e6  # Entries of matrices, times their side, that a grid finer than the last may take
 _CHUNK = 2**20  # Entries of matrices that are held at once
 _ROUNDING = 1e-11
+_SCREENED_SIDE, _SCREENING_ROOM = 16, 0.002
 
 
 def norm_bounds(kernel: Tensor, phases: Phases, ceiling: float = math.inf, enough: float = 0.0) -> Tensor:
@@ -52,18 +53,28 @@ def _largest_eigenvalues(packed: Tensor, least: Tensor) -> Tensor:
     """For each group, the largest eigenvalue over its frequencies, or `least` if that is larger."""
     if packed.shape[-1] == 1:
         return least.maximum(packed.flatten(1).amax(1))
-    matrices = unpack(packed).flatten(0, 1)
+    matrices = packed.flatten(0, 1)
     groups = torch.arange(len(packed), device="cpu").repeat_interleave(packed.shape[1])
+    if (
+        packed.shape[-1] >= _SCREENED_SIDE
+    ):  # Most are far below the level, which 32 bits show in half the time.
+        unsure = _exceeds(matrices.float(), least[groups].float() * (1 - _SCREENING_ROOM))
+        matrices, groups = matrices[unsure], groups[unsure]
     while True:
-        # `level I - H` has a Cholesky factor only if all eigenvalues are below the level. That test is
-        # several times cheaper than finding them, and a few found ones soon set a level that most matrices
-        # pass.
-        shifted = -matrices
-        shifted.diagonal(dim1=1, dim2=2).add_(least[groups, None] * (1 + _ROUNDING))
-        above = torch.linalg.cholesky_ex(shifted).info != 0
+        above = _exceeds(matrices, least[groups] * (1 + _ROUNDING))
         matrices, groups = matrices[above], groups[above]
         if not len(groups):
             return least
+        # A few eigenvalues soon set a level that most matrices are below.
         found = torch.arange(len(groups), device="cpu") % 8 == 0
-        least = least.scatter_reduce(0, groups[found], torch.linalg.eigvalsh(matrices[found])[:, -1], "amax")
+        largest = torch.linalg.eigvalsh(unpack(matrices[found]))[:, -1]
+        least = least.scatter_reduce(0, groups[found], largest, "amax")
         matrices, groups = matrices[~found], groups[~found]
+
+
+def _exceeds(packed: Tensor, levels: Tensor) -> Tensor:
+    """Only if all its eigenvalues are below the level has `level I - H` a Cholesky factor, which is cheap."""
+    shifted = unpack(packed).neg_()
+    shifted.diagonal(dim1=1, dim2=2).add_(levels[:, None])
+    failures: Tensor = torch.linalg.cholesky_ex(shifted).info
+    return failures != 0

@@ -31,7 +31,8 @@ def nearly_nearest(kernel: Tensor, phases: Phases) -> Tensor:
         return torch.complex(*(waves @ taps).unflatten(2, shape[-2:]).chunk(2, 1))
 
     def nearest_taps(values: Tensor) -> Tensor:
-        return waves.T @ torch.cat([values.real, values.imag], 1).flatten(2) * is_tap / len(angles)
+        taps: Tensor = waves.T @ torch.cat([values.real, values.imag], 1).flatten(2) * is_tap
+        return taps / len(angles)
 
     def sizes(values: Tensor) -> Tensor:
         """Each group's root mean square over the frequencies."""

@@ -126,7 +126,8 @@ def twice_square(packed: Tensor) -> Tensor:
 
 
 def unpack(packed: Tensor) -> Tensor:
-    return torch.complex(packed + packed.mT, packed - packed.mT) / 2
+    real = packed.lerp(packed.mT, 0.5)
+    return torch.complex(real, packed - real)
 
 
 def _nodes(size: int) -> Tensor:
@@ -138,7 +139,7 @@ def _waves(taps: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> T
     """The matrices from a kernel's taps to `[[C + S, S - C], [C, S]]` at the nodes."""
     angles = phase_angles(taps, [_nodes(size) for size in taps])
     cos, sin = angles.cos(), angles.sin()
-    return torch.stack([cos + sin, sin - cos, cos, sin]).unflatten(0, (2, 2)).to(dtype).to(device)
+    return torch.stack([cos + sin, sin - cos, cos, sin]).view(2, 2, *angles.shape).to(dtype).to(device)
 
 
 def phase_angles(taps: Sequence[int], axes: Sequence[Tensor]) -> Tensor:
