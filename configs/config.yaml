@@ -1,7 +1,7 @@
 defaults:
   - _self_
   - data: adult
-  - model: mlp
+  - model: auto
   - constraint: spectral_ball
   - fairness: demographic_parity
   - optimizer: localmo
@@ -21,12 +21,14 @@ data:
   small_groups: stop # What a group that is too small does: stop, drop, merge or keep
   min_group_rows: null # Under this a group is too small; null for 10, or fewer in a tiny table
   missing: null # The texts that mean a missing value; null for NA, N/A, ?, null and the like
+  sample_weight: null # The column that says how much each row counts in the loss
+  class_weight: null # balanced, or a weight for a label, as in {yes:10}; it raises a rare label's recall
   detect: true # Recognises dates, units, codes with leading zeros and rows of totals
 
 # The keys that all criteria share. The others are in fairness/.
 fairness:
   confidence: null # Such as 0.95: certifies on the test rows that the bound holds on new rows
-  held_out: 0.125 # The share of the training rows that is kept to measure what the model memorises
+  held_out: 0.125 # The share of the training rows that is kept to measure memorising; a small table keeps none
 
 trainer:
   steps: 2000 # Steps of the optimizer
@@ -41,6 +43,9 @@ trainer:
   progress: true # Shows progress bars
 
 hydra:
+  callbacks:
+    folder_watch:
+      _target_: torch_localmo.experiments.folders.FolderWatch
   job:
     name: localmo
     chdir: false

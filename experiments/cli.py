@@ -25,6 +25,7 @@ def main() -> None:
 def _start() -> None:
     try:
         from .application import application
+        from .folders import leaving_no_empty_folder
         from .help import help_text
         from .overrides import split_flags, with_overrides, with_quotes
         from .usage import check_usage
@@ -40,7 +41,8 @@ def _start() -> None:
         return
     sys.argv[1:] = with_quotes([*overrides, *flags])
     if int(os.environ.get("RANK", "0")) == 0:
-        application()
+        with leaving_no_empty_folder():
+            application()
         return
     # Only rank 0 writes, but Hydra insists on a folder for its own files.
     with tempfile.TemporaryDirectory() as scratch:

@@ -1,10 +1,12 @@
 """One run of an experiment: its config, its device, and everything that it writes."""
 
 import atexit
+import copy
 import logging
 import os
 import random
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -41,14 +43,18 @@ class Run:
         _join_ranks(config.trainer.strategy, self.device)
         self.is_first = not dist.is_initialized() or dist.get_rank() == 0
         self.folder = _first_ranks(folder)
-        self.writer = SummaryWriter(str(folder)) if self.is_first else None
 
     def __enter__(self) -> "Run":
         return self
 
     def __exit__(self, *_: object) -> None:
-        if self.writer is not None:
-            self.writer.close()
+        if (writer := vars(self).get("writer")) is not None:
+            writer.close()
+
+    @cached_property
+    def writer(self) -> SummaryWriter | None:
+        """It is opened with the first result, so that a run which fails early has written none."""
+        return SummaryWriter(str(self.folder)) if self.is_first else None
 
     @property
     def recipe(self) -> dict[str, object]:
@@ -60,6 +66,14 @@ class Run:
         """A part of the config, such as "optimizer", as plain data."""
         self.sections_read.add(name)
         return OmegaConf.to_container(self.config[name], resolve=True)  # type: ignore[return-value]
+
+    def with_keys(self, keys: Mapping[str, object]) -> "Run":
+        """The same run, under a copy of its config in which these keys are set."""
+        other = copy.copy(self)
+        other.config = copy.deepcopy(self.config)
+        for key, value in keys.items():
+            OmegaConf.update(other.config, key, value, force_add=True)
+        return other
 
     def say(self, text: str) -> None:
         if self.is_first:

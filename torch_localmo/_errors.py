@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Collection
+from numbers import Integral, Real
 
 
 class InputError(ValueError):
@@ -19,17 +20,17 @@ def check_choice(key: str, value: object, choices: Collection[str]) -> str:
 
 
 def check_count(key: str, value: object, least: int = 1) -> int:
-    if not isinstance(value, int) or isinstance(value, bool) or value < least:
+    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
         raise InputError(f"{key}={value} must be a whole number, at least {least}.")
-    return value
+    return int(value)
 
 
 def check_number(key: str, value: object, wanted: str, holds: Callable[[float], bool]) -> float:
     """`wanted` says in words, such as "above 0", what `holds` tests."""
     if (
         isinstance(value, bool)
-        or not isinstance(value, int | float)
-        or not (math.isfinite(value) and holds(value))
+        or not isinstance(value, Real)
+        or not (math.isfinite(value) and holds(float(value)))
     ):
         raise InputError(f"{key} takes numbers {wanted}; got {value}.")
     return float(value)

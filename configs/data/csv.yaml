@@ -15,4 +15,5 @@ encoding: null # Such as utf-8 or cp1252; null detects it
 delimiter: null # One character, or comma, semicolon, tab or space; null detects it
 decimal: null # point or comma; null detects it
 date_order: null # dmy, mdy or ymd, for dates such as 01/02/24; null detects it
+dash: null # zero or missing, for a dash among numbers; null detects it
 sheet: null # A workbook's sheet, or a file in a zip archive; null detects it

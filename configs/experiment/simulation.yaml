@@ -7,9 +7,13 @@ experiment:
   groups: [2, 4] # The numbers of groups
   bound: 0.08 # For the differences of rates
   ratio: 0.8 # For disparate_impact
-  rows: 16000 # In each table; a quarter are test rows
+  recall: 0.8 # For min_recall
+  false_positive_rate: 0.1 # For max_false_positive_rate
+  rows: 16000 # In each table, or a list of sizes; a quarter are test rows
   new_rows: 200000 # They stand for the population
-  draws: 16 # Tables for each criterion and number of groups
+  draws: 16 # Tables for each size, criterion and number of groups
+  standard_error: null # Ends a case early, from 20 draws on, once its mean gap is this precise
+  fairlearn_draws: 0 # The first so many tables also get fairlearn's logistic model
 
 threads: 1
 

@@ -1,6 +1,5 @@
 """The ways to train a fair classifier that `experiment=peers` compares, each through its own library."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from itertools import permutations
 from typing import Any
@@ -9,7 +8,6 @@ import cooper
 import numpy as np
 import oxonfair
 import torch
-from fairlearn.reductions import DemographicParity, EqualizedOdds, ExponentiatedGradient
 from fairret.loss import NormLoss
 from fairret.statistic import FalsePositiveRate, PositiveRate, TruePositiveRate
 from sklearn.linear_model import LogisticRegression
@@ -18,8 +16,10 @@ from torch.nn.functional import binary_cross_entropy_with_logits as cross_entrop
 
 from torch_localmo._tabular.fitting.plan import hold_out
 
+from ..tables import Bound
 from ..training import warmup_cosine
 from .networks import Decide, Rows, Trial, decider, minimise, new_network, train_adam, train_localmo
+from .reduction import fit_reduction
 
 # The settings that each peer is tuned over. Its function below says what they mean.
 KNOBS: dict[str, Sequence[Any]] = {
@@ -161,15 +161,9 @@ class _Violations:
 
 
 def _reduce(trial: Trial, rows: Rows, estimator: object) -> Decide:
-    # fairlearn bounds each group's distance from the overall rate. For two groups, that is the difference
-    # of their rates times the other group's share. For more, it is at least half of the largest difference.
-    sizes = rows.cells(trial.criterion).sum(2)
-    share = max(0.5, float((sizes.amax(1) / sizes.sum(1)).min()))
-    moment = EqualizedOdds if trial.criterion == "equalized_odds" else DemographicParity
-    mixture = ExponentiatedGradient(estimator, moment(difference_bound=share * (trial.bound or 0.0)))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # Of the solver's conditioning, at each of dozens of fits.
-        mixture.fit(rows.features.numpy(), rows.labels.int().numpy(), sensitive_features=rows.groups.numpy())
+    mixture = fit_reduction(
+        estimator, Bound(str(trial.criterion), trial.bound or 0.0), rows.features, rows.labels, rows.groups
+    )
     return lambda features: torch.as_tensor(mixture.predict(features.numpy(), random_state=trial.seed)) > 0
 
 

@@ -1,10 +1,14 @@
 """experiment=fairness: a classifier that meets a bound, reported beside the one that has none."""
 
+from torch_localmo._tabular.bound import CRITERIA
+from torch_localmo._tabular.fitting.fitted import Fitted
+from torch_localmo._tabular.fitting.fitter import Fitter
+from torch_localmo._tabular.reporting.metrics import SCORES
 from torch_localmo._tabular.reporting.verdict import baseline_accuracy, judge
 
 from ..run import Run
 from ..tables import Bound, Dataset, write_predictions, write_report
-from .fitting import Fitted, fit, read_confidence
+from .fitting import make_fitter, read_confidence
 from .inputs import read_bound, read_dataset
 
 
@@ -12,15 +16,18 @@ def run(run: Run) -> None:
     bound = read_bound(run)
     dataset = read_dataset(run)
     confidence = read_confidence(run, dataset, bound)
-    models = {} if bound is None else {"constrained": fit(run, dataset, bound, "constrained", confidence)}
-    models["unconstrained"] = fit(run, dataset, None, "unconstrained")
+    fitter = make_fitter(run, dataset)
+    run.say(fitter.plan.describe())
+    models = {} if bound is None else {"constrained": fitter.fit(bound, "constrained", confidence)}
+    models["unconstrained"] = fitter.fit(None, "unconstrained")
+    models = {name: model.judged(dataset, models["unconstrained"]) for name, model in models.items()}
     if not run.is_first:
         return
     main = next(iter(models.values()))
     criterion = "demographic_parity" if bound is None else bound.criterion
     main.classifier.save(run.folder / "classifier.pt")
     write_predictions(run.folder / "predictions.csv", main.predictions)
-    _write_report(run, dataset, bound, models)
+    _write_report(run, fitter, bound, models)
 
     summary = main.summary(criterion)
     _say_verdict(run, dataset, bound, models)
@@ -31,13 +38,15 @@ def run(run: Run) -> None:
             "bound_met": bound and bound.is_met(main.metrics["train"]),
             **main.certification(),
             **summary,
-            "baseline_accuracy": baseline_accuracy(dataset),
+            **main.scores(),
+            "baseline_accuracy": baseline_accuracy(main.metrics),
+            "hidden": fitter.plan.hidden,
             "positive_label": dataset.label.positive,
             "warnings": main.warnings,
             "notes": dataset.notes,
             "models": {name: model.details() for name, model in models.items()},
         },
-        {key: value for key, value in summary.items() if value is not None},
+        {key: value for key, value in (summary | main.scores()).items() if value is not None},
     )
 
 
@@ -46,12 +55,15 @@ def _say_verdict(run: Run, dataset: Dataset, bound: Bound | None, models: dict[s
     verdict = judge(dataset, main.metrics, bound, main.certificate)
     run.say("\n".join(["", verdict.headline, *verdict.reasons, verdict.accuracy]))
     criterion = "demographic_parity" if bound is None else bound.criterion
-    measure = "ratio" if bound is not None and bound.is_floor else "gap"
+    measure = {"disparate_impact": "ratio"}.get(
+        criterion, "gap" if CRITERIA[criterion].compares_groups else "rate"
+    )
     run.show_table(
         ["model", *(key.replace("_", " ").replace("gap", measure) for key in main.summary(criterion))],
         [[name, *model.summary(criterion).values()] for name, model in models.items()],
         digits=".4f",
     )
+    _show_measures(run, models)
     if bound is not None:
         run.say(f"The {criterion} bound of {bound.value:g} is met on the training rows.")
     run.say('"Unconstrained" is the model trained with no fairness bound.')
@@ -60,15 +72,36 @@ def _say_verdict(run: Run, dataset: Dataset, bound: Bound | None, models: dict[s
     run.say(f"The report is {run.folder / 'report.html'}")
 
 
-def _write_report(run: Run, dataset: Dataset, bound: Bound | None, models: dict[str, Fitted]) -> None:
+def _show_measures(run: Run, models: dict[str, Fitted]) -> None:
+    split = "test" if "test" in models["unconstrained"].metrics else "train"
+    found = [model.metrics[split].scores | model.metrics[split].gaps for model in models.values()]
+    names = {key: score.name for key, score in SCORES.items()}
+    names |= {
+        key: criterion.title.lower() for key, criterion in CRITERIA.items() if criterion.compares_groups
+    }
+    rows = [
+        [name, *(e and e.value for e in (of[key] for of in found))]
+        for key, name in names.items()
+        if any(of[key] for of in found)
+    ]
+    run.show_table([f"on the {'test' if split == 'test' else 'training'} rows", *models], rows, ".4f")
+
+
+def _write_report(run: Run, fitter: Fitter, bound: Bound | None, models: dict[str, Fitted]) -> None:
     main = next(iter(models.values()))
+    keys = {
+        "model": {"hidden": list(fitter.plan.hidden)},
+        "constraint": fitter.constraint,
+        "optimizer": run.section("optimizer"),
+    }
     sections = {
-        name: ", ".join(f"{key}={value}" for key, value in run.section(name).items() if value is not None)
-        for name in ("model", "constraint", "optimizer")
+        name: ", ".join(f"{key}={value}" for key, value in section.items() if value is not None)
+        for name, section in keys.items()
+        if isinstance(section, dict)
     }
     write_report(
         run.folder / "report.html",
-        dataset,
+        fitter.dataset,
         unconstrained=models["unconstrained"].metrics,
         constrained=None if bound is None else models["constrained"].metrics,
         bound=bound,

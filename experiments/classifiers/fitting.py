@@ -1,62 +1,16 @@
-"""Training a classifier on a table, with or without a bound."""
+"""The library's fitter, as a run's keys describe it."""
 
-import math
-from dataclasses import asdict, dataclass
-from pathlib import Path
-from typing import Any
+from functools import partial
 
-import torch
-from torch import Tensor, nn
-from torch.nn.functional import binary_cross_entropy_with_logits
+from torch_localmo._tabular.fitting.fitter import Fitter
+from torch_localmo._tabular.fitting.plan import LINEAR_RADIUS, Plan, make_plan
+from torch_localmo._tabular.fitting.rows import TrainingRows
 
-from torch_localmo._tabular.fitting.finishing import Finisher, group_names, rate_constraint
-from torch_localmo._tabular.fitting.plan import default_steps, digest, hold_out
-from torch_localmo._tabular.reporting.verdict import accuracy_warnings
-from torch_localmo._training.checkpoint import read_checkpoint
-from torch_localmo._training.shards import whole
-from torch_localmo.fairness import Certificate
-
-from ..errors import InputError, RunError, check_number
+from ..errors import InputError, check_number
 from ..run import Run
-from ..tables import Bound, Classifier, Dataset, Metrics, Predictions, evaluate
-from ..training import Settings, Training, make_method, weight_groups
-from .inputs import new_model
-
-
-@dataclass(frozen=True, eq=False)
-class Fitted:
-    classifier: Classifier
-    predictions: Predictions
-    metrics: dict[str, Metrics]  # By split
-    warnings: list[str]
-    certificate: Certificate | None = None  # Only under fairness.confidence
-
-    def accuracy(self, split: str) -> float | None:
-        estimate = self.metrics[split].overall.accuracy if split in self.metrics else None
-        return None if estimate is None else estimate.value
-
-    def gap(self, split: str, criterion: str) -> float | None:
-        estimate = self.metrics[split].gaps[criterion] if split in self.metrics else None
-        return None if estimate is None else estimate.value
-
-    def summary(self, criterion: str) -> dict[str, float | None]:
-        return {
-            "train_accuracy": self.accuracy("train"),
-            "test_accuracy": self.accuracy("test"),
-            "train_gap": self.gap("train", criterion),
-            "test_gap": self.gap("test", criterion),
-        }
-
-    def certification(self) -> dict[str, Any]:
-        """For metrics.json. Both are None unless a certificate was asked for."""
-        if self.certificate is None:
-            return {"certified": None, "certificate": None}
-        record = asdict(self.certificate)
-        gap = None if math.isnan(record["gap"]) else record["gap"]
-        return {"certified": self.certificate.certified, "certificate": {**record, "gap": gap}}
-
-    def details(self) -> dict[str, Any]:
-        return {split: asdict(metrics) for split, metrics in self.metrics.items()}
+from ..tables import Bound, Dataset
+from ..training import Settings, make_method
+from .inputs import read_hidden, resumed_checkpoint
 
 
 def read_held_out_share(run: Run) -> float:
@@ -76,86 +30,36 @@ def read_confidence(run: Run, dataset: Dataset, bound: Bound | None) -> float | 
     )
 
 
-def fit(
-    run: Run, dataset: Dataset, bound: Bound | None, name: str, confidence: float | None = None
-) -> Fitted:
-    """Train the run's model. The result meets `bound` on the training rows, or this raises `RunError`."""
-    model, finisher = train(run, dataset, bound, name)
-    caught, certificate = [], None
-    if bound is not None and finisher is not None:
-        caught = finisher.enforce(bound)
-        certificate = None if confidence is None else finisher.certify(bound, confidence)
-    classifier = Classifier.of(dataset, model)
-    predictions = Predictions.of(dataset, classifier.logits(dataset.features))
-    metrics = evaluate(predictions)
-    if bound is not None and not bound.is_met(metrics["train"]):
-        raise RunError(f"The model misses the {bound.criterion} bound of {bound.value:g}. Loosen the bound.")
-    return Fitted(classifier, predictions, metrics, caught + accuracy_warnings(dataset, metrics), certificate)
+def make_fitter(run: Run, dataset: Dataset) -> Fitter:
+    rows = TrainingRows.of(dataset)
+    plan = _read_plan(run, rows)
+    if read_hidden(run) is None:  # Other keys, such as constraint.radius, follow the model that was chosen.
+        run = run.with_keys({"model.hidden": list(plan.hidden)})
+        run = run if plan.hidden else run.with_keys({"model.spectral_radius": LINEAR_RADIUS})
+    trainer = run.section("trainer")
+    return Fitter(
+        dataset,
+        rows,
+        plan,
+        run.section("constraint"),
+        partial(make_method, run.section("optimizer")),
+        Settings(**trainer | {"steps": plan.steps if trainer["steps"] is None else trainer["steps"]}),
+        run.seed,
+        run.device,
+        run.folder,
+        run.recipe,
+    )
 
 
-def _read_plan(run: Run, dataset: Dataset) -> tuple[int, float]:
-    """The steps that `trainer.steps=null` stands for, and the share of rows to hold out."""
-    resume = run.section("trainer")["resume"]
-    saved = [] if resume is None else sorted(Path(str(resume)).expanduser().glob("checkpoints/*.pt"))
-    if not saved:
-        return default_steps(int(dataset.is_train.sum())), read_held_out_share(run)
-    # A run goes on as it began. One that records neither had 1,000 steps, and trained on every row.
-    recipe = read_checkpoint(saved[0])["recipe"]
+def _read_plan(run: Run, rows: TrainingRows) -> Plan:
+    """A resumed run goes on as it began. One that records no plan had 1,000 steps, on every row."""
+    hidden, saved = read_hidden(run), resumed_checkpoint(run)
+    if saved is None:
+        return make_plan(rows, hidden, read_held_out_share(run))
+    recipe = saved["recipe"]
     if recipe.get("fairness.held_out", 0.0) == 0:
         run.config.fairness.held_out = 0.0
-    return recipe.get("default steps", 1000), read_held_out_share(run)
-
-
-def train(
-    run: Run, dataset: Dataset, bound: Bound | None, name: str | None
-) -> tuple[nn.Module, Finisher | None]:
-    """The trained model and, under a bound, what finishes it. With no name, nothing is logged or saved."""
-    keys, (steps, share) = run.section("trainer"), _read_plan(run, dataset)
-    keys["steps"] = steps if keys["steps"] is None else keys["steps"]
-    keys["progress"] = keys["progress"] and name is not None
-    settings = Settings(**keys)
-    training = Training(
-        new_model(run, dataset),
-        lambda model: make_method(
-            run.section("optimizer"), weight_groups(model, run.section("constraint")), settings.steps
-        ),
-        settings,
-        device=run.device,
-        seed=run.seed,
-        name=name or "",
-        folder=run.folder if name else None,
-        recipe={**run.recipe, "table": digest(dataset), "default steps": steps},
-    )
-    optimizer = training.method.optimizer
-    fairness = None if bound is None else rate_constraint(optimizer, dataset, bound)
-    features, labels = dataset.features[dataset.is_train], dataset.labels[dataset.is_train]
-    held_out = hold_out(labels, dataset.groups[dataset.is_train], 0.0 if bound is None else share, run.seed)
-    features, labels = features.to(run.device), labels.to(run.device)
-    groups, fitted = group_names(dataset, dataset.is_train), torch.where(~held_out)[0].to(run.device)
-
-    def loss(model: nn.Module, places: Tensor) -> Tensor:
-        rows = fitted[places]
-        logits = model(features[rows]).squeeze(1).float()
-        mean = binary_cross_entropy_with_logits(logits, labels[rows])
-        return (
-            mean
-            if fairness is None
-            else mean + fairness.penalty(logits, groups[rows.cpu().numpy()], labels[rows])
-        )
-
-    def measure(model: nn.Module) -> dict[str, float]:
-        logits = model(features).squeeze(1)
-        measured = {
-            "loss": float(binary_cross_entropy_with_logits(logits, labels)),
-            "accuracy": float(((logits > 0) == labels).float().mean()),
-        }
-        return measured if fairness is None else {**measured, "gap": fairness.gap(logits)}
-
-    training.run(loss, len(fitted), measure)
-    # A plain copy on the CPU, however the model was spread.
-    model = new_model(run, dataset)
-    model.load_state_dict({key: whole(value) for key, value in training.model.state_dict().items()})
-    if fairness is None:
-        return model, None
-    multipliers = optimizer.param_groups[0]["rate_constraint"]
-    return model, Finisher(model, dataset, run.section("constraint"), multipliers, held_out)
+    if hidden is None:
+        hidden = [len(weight) for weight in saved["model"].values() if weight.ndim > 1][:-1]
+    plan = Plan(tuple(hidden), recipe.get("default steps", 1000), read_held_out_share(run))
+    return make_plan(rows, hidden, plan.held_out) if recipe.get("ridge penalty") else plan

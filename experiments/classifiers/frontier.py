@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from torch_localmo._tabular.bound import make_bound
+
 from ..errors import InputError, RunError, check_count
 from ..run import Run
 from ..tables import Bound
-from .fitting import fit, read_confidence
-from .inputs import make_bound, read_bound, read_dataset
+from .fitting import make_fitter, read_confidence
+from .inputs import read_bound, read_dataset
 
 
 def run(run: Run) -> None:
@@ -23,7 +25,8 @@ def run(run: Run) -> None:
     dataset = read_dataset(run)
     confidence = read_confidence(run, dataset, configured)
 
-    free = fit(run, dataset, None, "unconstrained")
+    fitter = make_fitter(run, dataset)
+    free = fitter.fit(None, "unconstrained")
     points: list[dict[str, Any]] = [
         {"bound": None, **free.summary(criterion), **free.certification(), "warnings": []}
     ]
@@ -31,7 +34,7 @@ def run(run: Run) -> None:
     for bound in bounds or _spread(configured, free.gap("train", criterion), count):
         name = f"bound_{bound.value:g}"
         try:
-            model = fit(run, dataset, bound, name, confidence)
+            model = fitter.fit(bound, name, confidence).judged(dataset, free)
         except RunError as error:
             missed.append(f"At bound {bound.value:g}: {error}")
             continue
@@ -58,7 +61,7 @@ def run(run: Run) -> None:
 
 
 def _spread(like: Bound, free_gap: float | None, count: int) -> list[Bound]:
-    """From just inside the unconstrained model's gap to near parity, at two digits."""
+    """From just inside the unconstrained model's gap to near the ideal, at two digits."""
     distance = 1 - (free_gap or 0.0) if like.is_floor else free_gap or 0.0
     distances = [float(f"{value:.2g}") for value in np.linspace(0.05, 0.8, count)[::-1] * max(distance, 0.02)]
     return [Bound(like.criterion, round(1 - d, 6) if like.is_floor else d) for d in dict.fromkeys(distances)]

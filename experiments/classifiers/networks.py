@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeAlias
 
 import torch
@@ -9,12 +10,15 @@ from torch import Tensor, nn
 from torch.nn.functional import binary_cross_entropy_with_logits as cross_entropy
 from torch.nn.functional import one_hot
 
-from torch_localmo._tabular.fitting.plan import hold_out
+from torch_localmo._tabular.fitting.fitter import Fitter
+from torch_localmo._tabular.fitting.plan import USUAL_HIDDEN, make_plan
+from torch_localmo._tabular.fitting.rows import TrainingRows
 from torch_localmo._training.batches import Batches
-from torch_localmo.fairness import RateConstraint
 
 from ..models import mlp
-from ..training import make_method, warmup_cosine, weight_groups
+from ..tables import Bound
+from ..training import Settings, make_method, warmup_cosine
+from .samples import as_dataset
 
 # From features to decisions. No method is told the group of a row that it decides on.
 Decide: TypeAlias = Callable[[Tensor], Tensor]
@@ -27,7 +31,7 @@ class Trial:
     method: str
     table: str
     seed: int
-    hidden: list[int]
+    hidden: list[int] | None  # None, and 0 steps, leave the choice to our own plan.
     steps: int
     batch_size: int | None
     optimizer: dict[str, Any]
@@ -36,6 +40,7 @@ class Trial:
     bound: float | None = None
     knob: Any = None  # The method's own setting
     held_out: float = 0.0
+    linear_constraint: dict[str, Any] | None = None  # In place of `constraint`, if the model is linear
 
 
 @dataclass(frozen=True)
@@ -66,22 +71,18 @@ class Rows:
 
 def train_localmo(trial: Trial, rows: Rows) -> Decide:
     """What the command does, without its logs and checkpoints."""
-    model = new_network(trial, rows)
-    method = make_method(trial.optimizer, weight_groups(model, trial.constraint), trial.steps)
-    scaler, fairness = torch.amp.GradScaler("cpu", enabled=False), None
-    if trial.criterion is not None and trial.bound is not None:
-        fairness = RateConstraint(method.optimizer, trial.criterion, trial.bound, rows.groups, rows.labels)
-    held_out = hold_out(rows.labels, rows.groups, trial.held_out, trial.seed)
-    for batch in rows[~held_out].batches(trial):
-        logits = model(batch.features).squeeze(1)
-        loss = cross_entropy(logits, batch.labels)
-        if fairness is not None:
-            loss = loss + fairness.penalty(logits, batch.groups, batch.labels)
-        method.optimizer.zero_grad()
-        loss.backward()
-        method.step(loss, scaler)
-    if fairness is not None:
-        fairness.enforce(model, rows.features, held_out=held_out if held_out.any() else None)
+    dataset = as_dataset(rows.features, rows.labels, rows.groups)
+    training_rows = TrainingRows.of(dataset)
+    plan = make_plan(training_rows, trial.hidden, trial.held_out)
+    constraint = trial.constraint if plan.hidden else trial.linear_constraint
+    settings = Settings(trial.steps or plan.steps, trial.batch_size)
+    fitter = Fitter(
+        dataset, training_rows, plan, constraint, partial(make_method, trial.optimizer), settings, trial.seed
+    )
+    bound = None if trial.criterion is None or trial.bound is None else Bound(trial.criterion, trial.bound)
+    model, finisher = fitter.train(bound)
+    if finisher is not None and bound is not None:
+        finisher.enforce(bound)
     return decider(model)
 
 
@@ -104,7 +105,7 @@ def minimise(trial: Trial, rows: Rows, loss: Callable[[Tensor, Rows], Tensor], o
 
 def new_network(trial: Trial, rows: Rows, outputs: int = 1) -> nn.Module:
     torch.manual_seed(trial.seed)
-    return mlp(rows.features.shape[1], trial.hidden, outputs)
+    return mlp(rows.features.shape[1], USUAL_HIDDEN if trial.hidden is None else trial.hidden, outputs)
 
 
 def decider(model: nn.Module) -> Decide:

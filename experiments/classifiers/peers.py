@@ -11,7 +11,8 @@ from typing import Any
 
 from tqdm import tqdm
 
-from torch_localmo._tabular.fitting.plan import default_steps
+from torch_localmo._tabular.bound import make_bound
+from torch_localmo._tabular.fitting.plan import LINEAR_RADIUS
 
 from ..errors import as_list, check_choices, check_count
 from ..files import write_atomically
@@ -21,7 +22,7 @@ from . import standings
 from .contenders import KNOBS
 from .equal_gap import Point
 from .fitting import read_held_out_share
-from .inputs import make_bound, read_hidden
+from .inputs import read_hidden
 from .networks import Trial
 from .standings import Result
 from .trials import CASES, CRITERIA, Trials
@@ -77,12 +78,13 @@ def _compare(run: Run, keys: Mapping[str, Any], seeds: Sequence[int]) -> Iterato
     trainer, optimizer, constraint = map(run.section, ("trainer", "optimizer", "constraint"))
     steps = None if trainer["steps"] is None else check_count("trainer.steps", trainer["steps"])
     hidden, held_out = read_hidden(run), read_held_out_share(run)
+    linear = run.with_keys({"model.spectral_radius": LINEAR_RADIUS}) if hidden is None else run
     cases = list(product(tables, bounds, methods))
     for table, bound, method in tqdm(cases, desc="peers", disable=not trainer["progress"]):
         free = Trial(method, table, run.seed, hidden, steps or _PEER_STEPS, trainer["batch_size"], optimizer)
         if method == "localmo":
             free = replace(
-                free, steps=steps or default_steps(trials.training_rows(table)), constraint=constraint
+                free, steps=steps or 0, constraint=constraint, linear_constraint=linear.section("constraint")
             )
             trial = replace(free, criterion=bound.criterion, bound=bound.value, held_out=held_out)
         else:
@@ -103,7 +105,7 @@ def _summarise(trials: Trials, trial: Trial, free: Trial, bound: Bound, seeds: S
         test_gap=point.gap,
         met=sum(map(bound.allows, gaps)),
         misses=[round(gap - bound.value, 6) for gap in gaps if not bound.allows(gap)],
-        steps=trial.steps,
+        steps=trial.steps or None,
         # Medians, since a process's first fit also pays for imports.
         cpu_seconds=median(outcome.cpu_seconds for outcome in outcomes),
         unconstrained_seconds=median(outcome.cpu_seconds for outcome in unconstrained),

@@ -1,7 +1,6 @@
 """experiment=predict: a saved classifier's decisions on new rows."""
 
 from dataclasses import asdict, fields, replace
-from pathlib import Path
 
 from ..errors import InputError
 from ..run import Run
@@ -17,8 +16,7 @@ def run(run: Run) -> None:
         raise InputError("Set data.path to the table of new rows.")
     if not isinstance(keys["strict"], int):
         raise InputError(f"experiment.strict={keys['strict']} must be true or false.")
-    path = Path(str(saved)).expanduser()
-    classifier = Classifier.load(path / "classifier.pt" if path.is_dir() else path)
+    classifier = Classifier.load(str(saved))
     options = ReadOptions(**{option.name: data[option.name] for option in fields(ReadOptions)})
     if data["missing"] is not None:
         classifier = replace(classifier, missing=Missing(tuple(as_names(data["missing"]))))
@@ -34,7 +32,11 @@ def run(run: Run) -> None:
     headline = {"rows": len(predictions.row), "selection_rate": float(predictions.decisions.double().mean())}
     labelled = evaluate(predictions).get("new")
     if labelled is not None:
-        estimates = {"accuracy": labelled.overall.accuracy, **labelled.gaps}
+        estimates = {"accuracy": labelled.overall.accuracy, **labelled.scores, **labelled.gaps}
         headline |= {name: estimate.value for name, estimate in estimates.items() if estimate}
-    run.show_table([key.replace("_", " ") for key in headline], [list(headline.values())], digits=".4f")
+    shown = [
+        [key.replace("_", " "), f"{value:,}" if key == "rows" else f"{value:.4f}"]
+        for key, value in headline.items()
+    ]
+    run.show_table(["measure", "value"], shown)
     run.finish({**headline, "notes": predictions.notes, "labelled": labelled and asdict(labelled)}, headline)

@@ -27,7 +27,7 @@ class Result:
     test_gap: float
     met: int  # The seeds on which the training rows meet the bound
     misses: list[float]  # By how much they exceed it on the others
-    steps: int
+    steps: int | None  # None for our own plan's
     cpu_seconds: float
     unconstrained_seconds: float
     optimizer: dict[str, Any]
@@ -96,27 +96,33 @@ def by_method(results: Sequence[Result]) -> Iterator[dict[str, Any]]:
 
 
 def draw(results: Sequence[Result]) -> Figure:
-    tables, criteria = (
-        list(dict.fromkeys(getattr(r, key) for r in results)) for key in ("table", "criterion")
-    )
-    figure = Figure(figsize=(max(2.8 * len(tables), 7), 2.8 * len(criteria) + 0.7), layout="constrained")
-    grid = figure.subplots(len(criteria), len(tables), squeeze=False)
-    for (table, criterion), entries in _panels(results).items():
-        axes = grid[criteria.index(criterion), tables.index(table)]
-        for method, curve in _curves(entries).items():
-            ours = (
-                {"color": "black", "linewidth": 2.2, "zorder": 3} if method == "localmo" else {"linewidth": 1}
+    """For each table and criterion: where each method's test gaps land, and our lead at an equal gap."""
+    panels, methods = _panels(results), list(dict.fromkeys(result.method for result in results))
+    figure = Figure(figsize=(9, (0.32 * len(methods) + 1.1) * len(panels)), layout="constrained")
+    grid = figure.subplots(len(panels), 2, squeeze=False, sharey=True)
+    for ((table, criterion), entries), (gaps, ahead) in zip(panels.items(), grid, strict=True):
+        for number, bound in enumerate(dict.fromkeys(result.bound for result in entries)):
+            own, colour = [result for result in entries if result.bound == bound], f"C{number}"
+            places = [methods.index(result.method) for result in own]
+            gaps.plot(
+                [r.test_gap for r in own], places, "os^D"[number % 4], c=colour, label=f"bound {bound:g}"
             )
-            axes.plot(
-                [p.gap for p in curve], [mean(p.accuracies) for p in curve], "o-", ms=4, label=method, **ours
+            gaps.axvline(bound, c=colour, ls="--", lw=1)
+        contests = list(_contests(entries))
+        for peer in contests[0].against if contests else ():
+            by_seed = (100 * np.mean([contest.against[peer] for contest in contests], axis=0)).tolist()
+            ahead.errorbar(
+                mean(by_seed), methods.index(peer), xerr=_standard_error(by_seed), fmt="ko", capsize=3
             )
-        axes.set(title=table, xlabel=f"test gap, {criterion.replace('_', ' ')}", xlim=0)
-        axes.locator_params(nbins=5)
-        axes.grid(alpha=0.3)
-    figure.supylabel("test accuracy", fontsize="medium")
-    figure.legend(
-        *grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=max(4, 2 * len(tables))
-    )
+        ahead.axvline(0, c="black", lw=1)
+        gaps.set(xlabel=f"{criterion.replace('_', ' ')} gap on the test rows", xlim=0)
+        gaps.set_title(table, loc="left", fontweight="bold")
+        ahead.set(xlabel="our lead in accuracy at an equal gap, in points")
+        for axes in gaps, ahead:
+            axes.grid(alpha=0.3)
+    grid[0, 0].set_yticks(range(len(methods)), [method.replace("_", ", ") for method in methods])
+    grid[0, 0].set_ylim(len(methods) - 0.5, -0.5)
+    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside upper right", ncols=4, frameon=False)
     return figure
 
 

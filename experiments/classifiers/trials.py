@@ -48,9 +48,6 @@ class Trials:
         self._done: dict[str, Outcome] = {}
         self._load = functools.cache(_load)
 
-    def training_rows(self, table: str) -> int:
-        return int(self._load(table, 0)[0].is_train.sum())
-
     def outcomes(self, trial: Trial, seeds: Sequence[int]) -> list[Outcome]:
         return [self._outcome(replace(trial, seed=seed)) for seed in seeds]
 

@@ -1,11 +1,13 @@
 """The table that the `data.*` keys name."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from torch_localmo._tabular.dataset import Dataset, Name, Names, Usage, as_names, make_dataset
 from torch_localmo._tabular.reading.cells import fold, quote
 from torch_localmo._tabular.reading.reader import ReadOptions, read_table
+from torch_localmo._tabular.reading.table import EDITION
 
 from ..errors import InputError
 from .bundled import read_adult, read_bank, read_credit, read_german
@@ -23,6 +25,8 @@ def load_dataset(
     decimal: str | None = None,
     sheet: str | int | None = None,
     date_order: str | None = None,
+    dash: str | None = None,
+    edition: int = EDITION,
     **keys: Any,
 ) -> Dataset:
     """Load a bundled table or, with "csv", the table at `path`. The other `keys` go to `make_dataset`.
@@ -32,12 +36,13 @@ def load_dataset(
     >>> load_dataset("german", thresholds=[30, 50]).group_names
     ('30 to under 50', '50 or over', 'under 30')
     """
+    has_no_groups = sensitive == [] and not keys.get("needs_groups", True)
     sensitive, usage = as_names(sensitive), Usage()
     if name == "csv":
         if path is None:
             raise InputError("Set data.path to the table's file.")
-        options = ReadOptions(encoding, delimiter, decimal, sheet, date_order)
-        table = read_table(path, options, expect=[*as_names(label), *sensitive])
+        options = ReadOptions(encoding, delimiter, decimal, sheet, date_order, dash)
+        table = read_table(path, options, expect=[*as_names(label), *sensitive], edition=edition)
     elif path is not None:
         raise InputError(f"data.path has no effect with data={name}. Set data=csv to read your own table.")
     elif name == "adult":
@@ -57,4 +62,5 @@ def load_dataset(
         table, label, sensitive = read_credit(), label or "default payment", sensitive or ["SEX"]
     else:
         raise InputError(f"There is no table {quote(name)}. Set data to adult, bank, credit, german or csv.")
+    table, sensitive = replace(table, edition=edition), [] if has_no_groups else sensitive
     return make_dataset(table, label=label, sensitive=sensitive, positive=positive, usage=usage, **keys)

@@ -118,7 +118,8 @@ def test_a_closed_pipe_loses_neither_the_results_nor_the_log(tmp_path):
     assert "experiment=two_d does not use trainer.steps" in log
 
 
-def test_the_log_holds_the_error(tmp_path):
+def test_the_log_of_a_folder_that_stays_holds_the_error(tmp_path):
+    (tmp_path / "notes.txt").touch()
     with pytest.raises(SystemExit):
         localmo(tmp_path, *TWO_D, "seed=-1")
     assert "seed=-1 must be a whole number" in (tmp_path / "localmo.log").read_text(encoding="utf-8")

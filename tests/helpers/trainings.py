@@ -8,7 +8,17 @@ from torch_localmo import LinfBall
 from torch_localmo.experiments.training import Settings, Training, make_method, weight_groups
 
 
-def fit(folder=None, *, optimizer="localmo", dropout=0.0, stop_after=None, recipe=None, seed=0, **options):
+def fit(
+    folder=None,
+    *,
+    optimizer="localmo",
+    dropout=0.0,
+    stop_after=None,
+    recipe=None,
+    seed=0,
+    average=False,
+    **options,
+):
     """Returns the training and its history. With `stop_after`, Ctrl-C comes after so many microbatches."""
     settings = Settings(
         **{"steps": 12, "batch_size": 11, "evaluate_every": 4, "checkpoint_every": 5, **options}
@@ -23,7 +33,11 @@ def fit(folder=None, *, optimizer="localmo", dropout=0.0, stop_after=None, recip
 
     def method(model):
         groups = weight_groups(model, LinfBall(4 * BOX_RADIUS))
-        return make_method({"name": optimizer, "lr": 1e-2, "schedule": "cosine"}, groups, settings.steps)
+        return make_method(
+            {"name": optimizer, "lr": 1e-2, "schedule": "cosine"} | ({"average": True} if average else {}),
+            groups,
+            settings.steps,
+        )
 
     torch.manual_seed(seed)
     model = network(dtype).insert(1, nn.Dropout(dropout))

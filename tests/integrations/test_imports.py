@@ -8,12 +8,26 @@ import pytest
 def test_the_library_imports_no_optional_package():
     code = "import sys, torch_localmo; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
-    optional = {"accelerate", "hydra", "lightning", "matplotlib", "pandas", "tensorboard", "transformers"}
+    optional = {
+        "accelerate",
+        "hydra",
+        "lightning",
+        "matplotlib",
+        "pandas",
+        "sklearn",
+        "tensorboard",
+        "transformers",
+    }
     assert optional.isdisjoint(loaded.split())
 
 
 @pytest.mark.parametrize(
-    ("integration", "missing"), [("lightning", "lightning.pytorch"), ("huggingface", "accelerate.optimizer")]
+    ("integration", "missing"),
+    [
+        ("lightning", "lightning.pytorch"),
+        ("huggingface", "accelerate.optimizer"),
+        ("sklearn", "sklearn.base"),
+    ],
 )
 def test_an_integration_names_the_package_that_it_lacks(monkeypatch, integration, missing):
     monkeypatch.setitem(sys.modules, missing, None)

@@ -3,6 +3,7 @@ import pytest
 import torch
 from fairlearn import metrics as fairlearn
 from scipy.stats import binomtest
+from sklearn import metrics as sklearn
 
 from torch_localmo._tabular.reporting.metrics import wilson
 from torch_localmo.experiments.tables import group_metrics
@@ -63,3 +64,17 @@ def test_rates_without_rows_are_left_out():
     assert metrics.gaps["equal_opportunity"] is None
     assert metrics.gaps["disparate_impact"] is None
     assert metrics.gaps["equalized_odds"].value == 0
+
+
+def test_the_scores_are_scikit_learns():
+    labels, logits = (torch.rand(300) < 0.2).float(), torch.randn(300)
+    logits = (logits + labels).round(decimals=1)  # With ties
+    ours = group_metrics(logits > 0, labels, torch.zeros(300), ["all"], logits).scores
+    theirs = {
+        "balanced_accuracy": sklearn.balanced_accuracy_score(labels, logits > 0),
+        "recall": sklearn.recall_score(labels, logits > 0),
+        "precision": sklearn.precision_score(labels, logits > 0),
+        "auc": sklearn.roc_auc_score(labels, logits),
+    }
+    assert {name: estimate.value for name, estimate in ours.items()} == pytest.approx(theirs)
+    assert all(0.02 < e.value - e.low < 0.15 and 0.02 < e.high - e.value < 0.15 for e in ours.values())

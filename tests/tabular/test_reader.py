@@ -190,7 +190,6 @@ def test_sheet_is_asked_for_when_two_fit(tmp_path):
         (TEXT.encode() + b"\xe9", {}, "line 82.*data.encoding"),
         (TEXT + '1,2,3,"Oslo,Male,no\n4,5,6,Oslo,Male,no\n', {}, "line 82: a quote is never closed"),
         (TEXT + "1,2,3,Paris, TX,Male,no\n", {}, "line 82: 7 cells, but the header has 6"),
-        (TEXT.replace("rate", "Income"), {}, "two columns named 'Income'"),
         (TEXT, {"encoding": "klingon"}, "data.encoding='klingon'"),
         (TEXT, {"delimiter": "ab"}, "data.delimiter='ab'"),
         (TEXT, {"decimal": "x"}, "data.decimal='x'"),
@@ -209,4 +208,4 @@ def test_limits_apply_after_unpacking(tmp_path, monkeypatch, name, unit):
     packed = len(VARIANTS[name]) if name != "crlf" else 1000
     monkeypatch.setitem(LIMITS, unit, packed + 1 if unit == "bytes" else 5)
     with pytest.raises(InputError, match=f"too large: the limit is .* {unit}"):
-        load(tmp_path, VARIANTS[name])
+        assert len(load(tmp_path, VARIANTS[name]).features)

@@ -4,7 +4,7 @@ import pytest
 import torch
 from loan_tables import load, loans, with_column
 
-from torch_localmo._tabular.reporting.verdict import accuracy_warnings, judge
+from torch_localmo._tabular.reporting.verdict import accuracy_warnings, cost_warnings, judge
 from torch_localmo.experiments.tables import Bound, Predictions, evaluate, write_report
 
 
@@ -94,3 +94,19 @@ def test_the_chart_places_each_rate_and_the_columns_are_listed(tmp_path):
     page = report(tmp_path, load(tmp_path, loans()))
     assert re.findall(r'<circle cx="([^"]*)"', page) == ["100.00%", "0.00%"]
     assert '<th scope="row">income</th><td>number</td>' in page
+
+
+def test_a_criterion_that_the_bound_made_much_worse_is_named(tmp_path):
+    rows = with_column(loans(400), "sex", lambda i, _: "FM"[i % 2])
+    dataset = load(
+        tmp_path, with_column(rows, "approved", lambda i, _: "yes" if i % 10 in (0, 1, 3, 5) else "no")
+    )
+    # Parity from a perfect model: two thirds of the men's positive rows are turned down.
+    free, fair = (
+        evaluate(Predictions.of(dataset, chosen.float() - 0.5))
+        for chosen in (dataset.labels, dataset.row % 10 < 2)
+    )
+    bound = Bound("demographic_parity", 0.05)
+    (warning,) = cost_warnings(dataset, fair, free, bound)
+    assert "equal opportunity gap (largest difference in true positive rate) went from 0.000 to 0." in warning
+    assert cost_warnings(dataset, free, free, bound) == []

@@ -5,7 +5,7 @@ from unittest import mock
 import pytest
 import torch
 from events import read_scalars
-from plain_loop import assert_same_weights
+from plain_loop import assert_same_weights, batches, loss_on
 from trainings import fit, trained
 
 from torch_localmo.experiments.errors import InputError
@@ -91,3 +91,15 @@ def test_a_missing_damaged_or_newer_checkpoint_is_refused(tmp_path):
     path.write_bytes(path.read_bytes()[:500])
     with pytest.raises(InputError, match="is damaged"):
         fit(resume=tmp_path)
+
+
+def test_the_average_is_validated_and_handed_over_and_resumes(tmp_path):
+    interrupt(tmp_path, 7, average=True)
+    training, history = fit(resume=tmp_path, average=True)
+    unbroken, unbroken_history = fit(average=True)
+    assert_same_weights(training.model, unbroken.model, 0)
+    assert history == unbroken_history
+    rows = batches(4).flatten(0, 1)
+    assert history[-1]["loss"] == loss_on(training.model, rows).item()
+    training.method.optimizer.train()
+    assert history[-1]["loss"] != loss_on(training.model, rows).item()

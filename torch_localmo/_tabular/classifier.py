@@ -1,5 +1,6 @@
 """A trained network with its preprocessing, saved as plain data and tensors."""
 
+import copy
 import warnings
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
@@ -12,11 +13,12 @@ from torch import nn
 
 from .._errors import InputError
 from .._files import write_atomically
-from .._training.models import mlp
+from .bound import Bound
 from .columns.one_hot import OneHot
 from .columns.preprocessing import Preprocessing
 from .columns.remarks import Remarks
 from .dataset import Dataset
+from .network import network_with
 from .predictions import Predictions
 from .reading.cells import listing, quote
 from .reading.missing import Missing
@@ -27,7 +29,7 @@ from .small_groups import rename_groups
 from .targets import Attribute, Label, find_groups
 
 FORMAT = "torch_localmo.classifier"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,17 +43,34 @@ class Classifier:
     merged_groups: dict[str, str | None] = field(default_factory=dict)  # None: left out of training.
     identifiers: tuple[str, ...] = ()
     knows_ranges: bool = True  # Format 1 stored too little to refuse new rows, so it can only warn.
+    # Formats 1 and 2 stored none of the rest.
+    bound: Bound | None = None
+    group_names: tuple[str, ...] = ()
+    inputs: tuple[str, ...] = ()  # The estimator's columns, used or not, in their order
+    classes: tuple[Any, ...] = ()  # The estimator's negative and positive label, as plain values
 
     @classmethod
     def of(cls, dataset: Dataset, model: nn.Module) -> "Classifier":
         """A copy of an `mlp` with one output that was trained on `dataset`."""
         hidden = tuple(layer.out_features for layer in model.modules() if isinstance(layer, nn.Linear))[:-1]
-        network = _network(dataset.preprocessing, hidden, model.state_dict())
+        network = network_with(dataset.preprocessing.layout, hidden, model.state_dict())
         reading = dataset.missing, dataset.merged_groups, tuple(dataset.identifiers)
-        return cls(dataset.preprocessing, dataset.label, dataset.sensitive, hidden, network, *reading)
+        return cls(
+            dataset.preprocessing,
+            dataset.label,
+            dataset.sensitive,
+            hidden,
+            network,
+            *reading,
+            group_names=dataset.group_names,
+        )
 
     def save(self, path: Path) -> None:
-        content = {
+        with write_atomically(path) as file:
+            torch.save(self.to_plain(), file)
+
+    def to_plain(self) -> dict[str, Any]:
+        return {
             "format": FORMAT,
             "version": FORMAT_VERSION,
             "preprocessing": self.preprocessing.to_plain(),
@@ -61,17 +80,28 @@ class Classifier:
             "merged_groups": self.merged_groups,
             "identifiers": self.identifiers,
             "knows_ranges": self.knows_ranges,
+            "bound": self.bound and asdict(self.bound),
+            "group_names": self.group_names,
+            "inputs": self.inputs,
+            "classes": self.classes,
             "hidden": list(self.hidden),
             "weights": dict(self.network.state_dict()),
         }
-        with write_atomically(path) as file:
-            torch.save(content, file)
 
     @classmethod
     def load(cls, path: str | Path) -> "Classifier":
-        """Load a saved classifier. No code in the file is run."""
+        """Load a saved classifier, or the one in a run's folder. No code in the file is run."""
         path = Path(path).expanduser()
-        content = _read(path)
+        path = path / "classifier.pt" if path.is_dir() else path
+        return cls.from_plain(_read(path), path.name)
+
+    @classmethod
+    def from_plain(cls, content: dict[str, Any], source: str) -> "Classifier":
+        if content.get("version") not in range(1, FORMAT_VERSION + 1):
+            raise InputError(
+                f"{source} has classifier format {content.get('version')}, but this torch_localmo reads "
+                f"formats up to {FORMAT_VERSION}. Upgrade torch_localmo."
+            )
         try:
             if content["version"] == 1:
                 content = _from_format_1(content)
@@ -84,18 +114,31 @@ class Classifier:
                 Label(**content["label"]),
                 tuple(Attribute(**attribute) for attribute in content["sensitive"]),
                 hidden,
-                _network(preprocessing, hidden, content["weights"]),
+                network_with(preprocessing.layout, hidden, content["weights"]),
                 Missing(**content["missing"]),
                 dict(content["merged_groups"]),
                 tuple(content["identifiers"]),
                 content["knows_ranges"],
+                Bound(**content["bound"]) if content.get("bound") else None,
+                *(tuple(content.get(key, ())) for key in ("group_names", "inputs", "classes")),
             )
         except (AttributeError, KeyError, RuntimeError, TypeError, ValueError) as error:
-            raise InputError(f"The classifier in {path.name} is damaged. Train it again.") from error
+            raise InputError(f"The classifier in {source} is damaged. Train it again.") from error
 
     @torch.no_grad()
     def logits(self, features: torch.Tensor) -> torch.Tensor:
-        return torch.cat([self.network(batch) for batch in features.split(65_536)]).squeeze(1)
+        """Of rows that are encoded or spread out. In 64 bits, a row's batch has no effect on its result."""
+        network = copy.deepcopy(self.network).double()
+        return torch.cat([network(batch.double()) for batch in features.split(8192)]).squeeze(1).float()
+
+    def score(self, table: Table, strict: bool) -> tuple[torch.Tensor, list[str]]:
+        """The logits of new rows whose missing cells are marked, and notes on them."""
+        remarks = Remarks()
+        encoded, notes = self.preprocessing.encode(table, remarks=remarks)
+        return self.logits(encoded), [*remarks.settle(strict and self.knows_ranges), *notes]
+
+    def groups(self, table: Table) -> tuple[Integers, tuple[str, ...]]:
+        return rename_groups(*find_groups(table, self.sensitive), self.merged_groups)
 
     def predict(
         self,
@@ -115,17 +158,15 @@ class Classifier:
         table = read_table(path, options, expect=[encoder.column for encoder in encoders])
         values = {value for e in encoders if isinstance(e, OneHot) for value in e.categories}
         table = without_totals(self.missing.apply(table), values)
-        remarks = Remarks()
-        features, feature_notes = self.preprocessing.transform(table, remarks=remarks)
-        feature_notes = [*remarks.settle(strict and self.knows_ranges), *feature_notes]
+        logits, feature_notes = self.score(table, strict)
         labels, label_notes = self._labels(table)
         groups, group_names = np.full(len(table), -1), tuple[str, ...]()
         if all(table.find(attribute.column) for attribute in self.sensitive):
-            groups, group_names = rename_groups(*find_groups(table, self.sensitive), self.merged_groups)
+            groups, group_names = self.groups(table)
         meaning = f"Prediction 1 is {quote(self.label.positive)} and 0 is {quote(self.label.negative)}."
         return Predictions(
             row=torch.from_numpy(table.places),
-            logits=self.logits(features),
+            logits=logits,
             labels=torch.from_numpy(labels).float(),
             groups=torch.from_numpy(groups),
             group_names=group_names,
@@ -161,15 +202,6 @@ def _from_format_1(content: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _network(preprocessing: Preprocessing, hidden: Sequence[int], weights: dict[str, Any]) -> nn.Module:
-    # On the meta device, initialisation neither takes memory nor draws from the run's random numbers.
-    with torch.device("meta"):
-        network = mlp(len(preprocessing.feature_names), hidden, 1)
-    copies = {name: weight.detach().to("cpu", torch.float32, copy=True) for name, weight in weights.items()}
-    network.load_state_dict(copies, assign=True)
-    return network.eval()
-
-
 def _read(path: Path) -> dict[str, Any]:
     not_a_classifier = f"{path.name} is not a saved classifier, or is damaged. Use the file a run wrote."
     try:
@@ -182,9 +214,4 @@ def _read(path: Path) -> dict[str, Any]:
         raise InputError(not_a_classifier) from error
     if not isinstance(content, dict) or content.get("format") != FORMAT:
         raise InputError(not_a_classifier)
-    if content.get("version") not in range(1, FORMAT_VERSION + 1):
-        raise InputError(
-            f"{path.name} has classifier format {content.get('version')}, but this torch_localmo reads "
-            f"formats up to {FORMAT_VERSION}. Upgrade torch_localmo."
-        )
     return content

@@ -1,7 +1,9 @@
 """A table made ready for training a classifier."""
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -9,10 +11,11 @@ import torch
 from .._errors import InputError
 from .columns.description import Row, describe_columns
 from .columns.leaks import leak_warnings
-from .columns.preprocessing import STRAY_ADVICE, Preprocessing, fit_preprocessing
+from .columns.preprocessing import IDENTIFIER, STRAY_ADVICE, Preprocessing, fit_preprocessing
 from .reading.cells import fold_name, listing, parse_number, quote
+from .reading.limits import check_limit
 from .reading.missing import Missing
-from .reading.table import Column, Integers, Mask, Table
+from .reading.table import EDITION, Column, Integers, Mask, Table
 from .reading.totals import without_totals
 from .small_groups import SmallGroups, rename_groups
 from .targets import (
@@ -25,12 +28,17 @@ from .targets import (
     holds_quantities,
     slip_warnings,
 )
+from .weights import ClassWeight, loss_weights, read_weights
 
 # Hydra reads a column named 2024 as an int, and one named true as a bool.
 Name = str | int | float | bool
 Names = Name | Iterable[Name] | None
 
 SMALL_GROUP = 30
+_IDENTIFIER_ADVICE = " data.id would copy it into the predictions. data.numeric would keep it as a feature."
+_OMISSION = re.compile(
+    r"Rows with no \w+ were left out|Column .* is not a feature: (?!it has one value|it is empty)"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +46,7 @@ class Dataset:
     """The usable rows of a table, in their order. Every group has training rows."""
 
     name: str
-    features: torch.Tensor  # float32, rows × features
+    encoded: torch.Tensor  # float32, rows × columns, as `Layout` describes
     labels: torch.Tensor  # float32, 0 or 1
     groups: torch.Tensor  # int64 indices into group_names
     group_names: tuple[str, ...]
@@ -52,6 +60,23 @@ class Dataset:
     missing: Missing = field(default_factory=Missing)
     merged_groups: dict[str, str | None] = field(default_factory=dict)  # New names; None if left out
     identifiers: dict[str, list[str]] = field(default_factory=dict)  # The cells of `data.id`, by `row`
+    weights: torch.Tensor | None = None  # float64: how much each row counts in the loss
+    edition: int = EDITION
+
+    @property
+    def omissions(self) -> list[str]:
+        """The notes on rows and columns that were left out although they held something."""
+        return [note for note in self.notes if _OMISSION.match(note)]
+
+    @property
+    def is_weighted(self) -> bool:
+        return self.weights is not None
+
+    @cached_property
+    def features(self) -> torch.Tensor:
+        """float32, rows × features. Training needs only `encoded`, which may be far smaller."""
+        check_limit(self.name, "feature values", len(self.row) * self.preprocessing.layout.width)
+        return self.preprocessing.layout.spread(self.encoded)
 
     @property
     def warnings(self) -> list[str]:
@@ -61,11 +86,12 @@ class Dataset:
 
 @dataclass(frozen=True, eq=False)
 class Usage:
-    """How a public table is commonly used."""
+    """What is known of a table beyond the keys."""
 
     is_train: Mask | None = None  # Its official split
     thresholds: Mapping[str, float] = field(default_factory=dict)  # By the folded names of the columns
     unused: Mapping[str, str] = field(default_factory=dict)  # Columns that are no features, and why
+    may_have_totals: bool = True
 
 
 def make_dataset(
@@ -88,6 +114,9 @@ def make_dataset(
     small_groups: str = "keep",
     min_group_rows: int | None = None,
     rated_labels: Sequence[int] = (),
+    sample_weight: Name | None = None,
+    class_weight: ClassWeight = None,
+    needs_groups: bool = True,
     usage: Usage | None = None,
 ) -> Dataset:
     """Find the label, the groups and the features. The arguments are the command's `data.*` keys.
@@ -104,11 +133,14 @@ def make_dataset(
     markers = Missing.detect(table) if detect else Missing()
     if missing is not None:
         markers = Missing(tuple(as_names(missing)))
-    table = without_totals(markers.apply(table)) if detect else markers.apply(table)
-    label_column, group_columns = _target_columns(table, label, as_names(sensitive))
+    table = markers.apply(table)
+    if detect and usage.may_have_totals:
+        table = without_totals(table)
+    label_column, group_columns = _target_columns(table, label, as_names(sensitive), needs_groups)
     target = find_label(table, label_column, as_names(positive))
-    attributes = _find_attributes(table, group_columns, thresholds, usage.thresholds)
-    table, left_out = _usable_rows(table, target, attributes)
+    codes = _columns(table, categorical, "categorical")
+    attributes = _find_attributes(table, group_columns, thresholds, usage.thresholds, codes)
+    table, left_out = _usable_rows(table, target, attributes, sample_weight)
     labels, groups, group_names = _targets(table, target, attributes, {})
     merged, small_notes = small.settle(table, groups, group_names, labels)
     if merged:
@@ -127,6 +159,12 @@ def make_dataset(
 
     unused = {name: ("not used", why) for name, why in usage.unused.items()}
     unused |= _unused_columns(table, features, drop, id)
+    own_weights = None
+    if sample_weight is not None:
+        weight_column = table.column(sample_weight, "data.sample_weight")
+        own_weights = read_weights(table, weight_column)
+        unused[weight_column.name] = ("weight", "how much each row counts in the loss")
+    weights = loss_weights(own_weights, class_weight, target, labels, is_train)
     hidden = unused.keys() | {target.column}
     if not sensitive_as_feature:
         hidden |= {attribute.column for attribute in attributes}
@@ -139,18 +177,20 @@ def make_dataset(
     if both := [column.name for column in as_categories if column in as_numbers]:
         raise InputError(f"data.categorical and data.numeric both name {quote(both[0])}. Change one.")
     used = [column for column in table.columns if column.name not in hidden]
-    preprocessing = fit_preprocessing(table, used, is_train, as_categories, as_numbers, detect)
-    encoded, feature_notes = preprocessing.transform(table, STRAY_ADVICE)
+    preprocessing = fit_preprocessing(table, used, is_train, as_categories, as_numbers, detect, own_weights)
+    encoded, feature_notes = preprocessing.encode(table, STRAY_ADVICE)
     notes = (
         f"The positive label is {listing(target.positives)} in column {quote(target.column)}; "
         f"the negative one is {listing(target.negatives)}.",
         f"The groups come from {listing(a.column for a in attributes)}, which the model "
-        f"{'also takes' if sensitive_as_feature else 'does not take'} as input.",
+        f"{'also takes' if sensitive_as_feature else 'does not take'} as input."
+        if attributes
+        else "There are no groups.",
         *table.notes,
         *left_out,
         *small_notes,
         *(
-            f"Column {quote(column)} is not a feature: {why}."
+            f"Column {quote(column)} is not a feature: {why}." + _IDENTIFIER_ADVICE * (why == IDENTIFIER)
             for column, why in preprocessing.dropped.items()
         ),
         *feature_notes,
@@ -160,7 +200,7 @@ def make_dataset(
     )
     return Dataset(
         name=table.source,
-        features=encoded,
+        encoded=encoded,
         labels=torch.from_numpy(labels).float(),
         groups=torch.from_numpy(groups),
         group_names=group_names,
@@ -174,6 +214,8 @@ def make_dataset(
         missing=markers,
         merged_groups=merged,
         identifiers=table.as_written(as_names(id)),
+        weights=None if weights is None else torch.from_numpy(weights),
+        edition=table.edition,
     )
 
 
@@ -210,8 +252,10 @@ def _unused_columns(
     }
 
 
-def _target_columns(table: Table, label: Name | None, sensitive: list[str]) -> tuple[Column, list[Column]]:
-    if label is None or not sensitive:
+def _target_columns(
+    table: Table, label: Name | None, sensitive: list[str], needs_groups: bool
+) -> tuple[Column, list[Column]]:
+    if label is None or (needs_groups and not sensitive):
         key = "data.label" if label is None else "data.sensitive"
         raise InputError(f"Set {key} to one of {listing((c.name for c in table.columns), most=60)}.")
     label_column, columns = table.column(label, "data.label"), _columns(table, sensitive, "sensitive")
@@ -225,6 +269,7 @@ def _find_attributes(
     columns: Sequence[Column],
     thresholds: Names | Mapping[str, Names],
     usual: Mapping[str, float],
+    categorical: Sequence[Column],
 ) -> tuple[Attribute, ...]:
     if thresholds is not None and not isinstance(thresholds, Mapping):
         numeric = [column for column in columns if holds_quantities(column)]
@@ -245,11 +290,13 @@ def _find_attributes(
         if np.isnan(limits).any():
             raise InputError(f"data.thresholds takes numbers, such as [25,60]; got {listing(texts)}.")
         attributes.append(Attribute(column.name, tuple(limits)))
-        check_attribute(table, attributes[-1])
+        check_attribute(table, attributes[-1], column in categorical)
     return tuple(attributes)
 
 
-def _usable_rows(table: Table, label: Label, attributes: Sequence[Attribute]) -> tuple[Table, list[str]]:
+def _usable_rows(
+    table: Table, label: Label, attributes: Sequence[Attribute], weight: Name | None
+) -> tuple[Table, list[str]]:
     has_label = label.encode(table.column(label.column, "data.label")) >= 0
     has_group = find_groups(table, attributes)[0] >= 0
     notes = [
@@ -267,7 +314,14 @@ def _usable_rows(table: Table, label: Label, attributes: Sequence[Attribute]) ->
     usable = has_label & has_group
     if not usable.any():
         raise InputError(f"No row of {table.source} has both a label and a group. Fill them in.")
-    return table.take(usable), notes
+    table = table.take(usable)
+    if (
+        weight is not None
+        and not (counts := read_weights(table, table.column(weight, "data.sample_weight")) > 0).all()
+    ):
+        notes.append(f"Rows of weight 0 were left out: {(~counts).sum():,}.")
+        table = table.take(counts)
+    return table, notes
 
 
 def _targets(
@@ -276,8 +330,9 @@ def _targets(
     """Each usable row's label and group, and the groups' names."""
     labels = label.encode(table.column(label.column, "data.label"))
     groups, group_names = rename_groups(*find_groups(table, attributes), merged)
-    if len(group_names) < 2 or labels.min() == labels.max():
-        what = "group" if len(group_names) < 2 else "label"
+    has_one_group = bool(attributes) and len(group_names) < 2
+    if has_one_group or labels.min() == labels.max():
+        what = "group" if has_one_group else "label"
         raise InputError(
             f"The rows of {table.source} that have both a label and a group hold a single {what}. "
             "Fill in the empty cells, or set data.missing if a value such as NA is real."

@@ -35,7 +35,7 @@ class Predictions:
 
     @classmethod
     def of(cls, dataset: Dataset, logits: torch.Tensor) -> "Predictions":
-        """From the model's logits for all of `dataset.features`."""
+        """From the model's logits for all of the dataset's rows."""
         logits = logits.detach().cpu().reshape(-1)
         rows = dataset.row, logits, dataset.labels, dataset.groups, dataset.group_names, dataset.is_train
         return cls(*rows, identifiers=dataset.identifiers)

@@ -8,9 +8,11 @@ import numpy as np
 
 from .._errors import InputError
 from .reading.cells import TRUTHS, find_value, fold, listing, quote, show_number
+from .reading.notations import plain, without_limits
 from .reading.table import Categories, Column, Integers, Table
 from .reading.units import find_mixture, without_units
 
+EVERYONE = "all rows"  # The one group of a table with no sensitive column
 MAX_GROUPS = 100
 MAX_NUMERIC_GROUPS = 20
 MAX_LABELS = 100
@@ -87,6 +89,12 @@ def find_label(table: Table, column: Column, positives: Sequence[str]) -> Label:
     return Label(column.name, negatives, tuple(values[key] for key in chosen))
 
 
+def obvious_positive(names: Sequence[str]) -> str | None:
+    """The positive one of a pair of labels such as yes and no."""
+    spelling = {fold(name): name for name in names}
+    return next((spelling[pair[0]] for pair in _OBVIOUS if set(pair) == set(spelling)), None)
+
+
 def slip_warnings(table: Table, label: Label) -> list[str]:
     """When one label stands against the rest, a mistyped one would join the rest unseen."""
     codes, _, names = table.column(label.column, "data.label").categories()
@@ -101,12 +109,14 @@ def slip_warnings(table: Table, label: Label) -> list[str]:
 
 def holds_quantities(column: Column) -> bool:
     """Whether thresholds could divide the column."""
-    bare = without_units(column)[0]
+    bare = without_units(without_limits(plain(column)))[0]
     return bool(bare.is_number.sum() > (~bare.blank).sum() / 2)
 
 
 def find_groups(table: Table, attributes: Sequence[Attribute]) -> tuple[Integers, tuple[str, ...]]:
     """Each row's group, or -1 if an attribute is missing, and the groups' names in alphabetical order."""
+    if not attributes:
+        return np.zeros(len(table), np.int64), (EVERYONE,)
     parts = [_attribute_values(table, attribute) for attribute in attributes]
     groups = np.zeros(len(table), np.int64)
     known = np.ones(len(table), bool)
@@ -120,7 +130,7 @@ def find_groups(table: Table, attributes: Sequence[Attribute]) -> tuple[Integers
     return groups, tuple(" & ".join(part.names[part.codes[row]] for part in parts) for row in examples)
 
 
-def check_attribute(table: Table, attribute: Attribute) -> None:
+def check_attribute(table: Table, attribute: Attribute, is_categorical: bool = False) -> None:
     """Refuse a column that does not divide the rows into a few groups."""
     column = table.column(attribute.column, "data.sensitive")
     names = [name for name in _attribute_values(table, attribute).names if name]
@@ -133,12 +143,13 @@ def check_attribute(table: Table, attribute: Attribute) -> None:
         if attribute.thresholds:
             fix = "data.thresholds to a number within its range"
         raise InputError(f"{subject} has {found}. Set {fix}.")
-    is_numeric = not attribute.thresholds and (column.is_number | column.blank).all()
+    is_numeric = not (attribute.thresholds or is_categorical) and (column.is_number | column.blank).all()
     if len(names) > (MAX_NUMERIC_GROUPS if is_numeric else MAX_GROUPS):
         fix = "Add a column that sorts them into a few bands, and set data.sensitive to it."
         if holds_quantities(column):
             middle = show_number(np.nanmedian(without_units(column)[0].readings[column.decimal or "."]))
             fix = f"Divide them at one or more numbers, as in data.thresholds=[{middle}]."
+            fix += " If they are codes, list the column in data.categorical." * (len(names) <= MAX_GROUPS)
         raise InputError(f"{subject} has {len(names):,} values, too many to be groups. {fix}")
 
 
@@ -146,6 +157,7 @@ def _attribute_values(table: Table, attribute: Attribute) -> Categories:
     column = table.column(attribute.column, "data.sensitive")
     if not attribute.thresholds:
         return column.with_one_spelling_of_truth().categories()
+    column = without_limits(plain(column))
     bare, units = without_units(column)
     numbers = table.numbers(bare)
     if mixture := find_mixture(table, column, numbers, units):

@@ -17,6 +17,7 @@ from .checkpoint import gather_state, read_checkpoint, restore_state, write_chec
 from .methods import Method
 from .parallel import rank_and_count, reducing, spread
 from .settings import AUTOCAST_DTYPES, Settings
+from .shards import whole
 
 if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter
@@ -57,8 +58,11 @@ class Training:
         self.method = make_method(self.model)
         self._scaler = torch.amp.GradScaler(device.type, enabled=settings.precision == "fp16")
 
-    def run(self, loss: Loss, rows: int, evaluate: Evaluate | None = None) -> History:
-        """Minimise `loss` over `rows` rows. Every rank calls `evaluate`, with no gradients."""
+    def run(self, loss: Loss, rows: int, evaluate: Evaluate | None = None, ridge: float = 0.0) -> History:
+        """Minimise `loss` over `rows` rows. Every rank calls `evaluate`, with no gradients.
+
+        `ridge` times half the squared weights of the matrices is added to the loss.
+        """
         settings = self._settings
         batches = Batches(rows, settings.batch_size, self._seed)
         if batches.size < settings.accumulation * self._ranks:
@@ -76,7 +80,7 @@ class Training:
                 tqdm(desc=self._name, total=settings.steps, initial=done, disable=quiet)
             )
             for step in range(done + 1, settings.steps + 1):
-                batch_loss = self._step(loss, batches[step - 1].to(self._device))
+                batch_loss = self._step(loss, batches[step - 1].to(self._device), ridge)
                 bar.update()
                 is_last = step == settings.steps
                 if step % settings.log_every == 0:
@@ -88,6 +92,7 @@ class Training:
                     _log(writer, "evaluation", measured, step)
                 if step % settings.checkpoint_every == 0 or is_last:
                     self._save(step, history, rows)
+        self.method.finish()
         return history
 
     def evaluate(self, evaluate: Evaluate) -> dict[str, float]:
@@ -97,7 +102,7 @@ class Training:
         self.model.train()
         return measured
 
-    def _step(self, loss: Loss, batch: Tensor) -> Tensor:
+    def _step(self, loss: Loss, batch: Tensor, ridge: float) -> Tensor:
         accumulation, dtype = self._settings.accumulation, AUTOCAST_DTYPES[self._settings.precision]
         microbatches = batch.tensor_split(accumulation * self._ranks)[self._rank :: self._ranks]
         self.method.optimizer.zero_grad()
@@ -110,9 +115,20 @@ class Training:
                 self._scaler.scale(part).backward()
             parts.append(part.detach())
         total = torch.stack(parts).sum()
+        if ridge:
+            total = total + self._add_ridge(ridge)
         self.method.step(total, self._scaler)
         self._scaler.update()
         return total
+
+    @torch.no_grad()
+    def _add_ridge(self, ridge: float) -> Tensor:
+        """Add its gradient, and return its value. FSDP lets autograd reach a weight only in its layer."""
+        matrices = [param for param in self.model.parameters() if param.ndim > 1]
+        for matrix in matrices:
+            if matrix.grad is not None:
+                matrix.grad.add_(matrix, alpha=ridge * self._scaler.get_scale())
+        return ridge / 2 * torch.stack([whole(matrix).square().sum() for matrix in matrices]).sum()
 
     def _open_logs(self, stack: ExitStack, done: int) -> "SummaryWriter | None":
         if self._folder is None:

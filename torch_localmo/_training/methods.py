@@ -51,7 +51,19 @@ class Method:
     @contextmanager
     def final_weights(self) -> Iterator[None]:
         """Inside, the model holds the weights that the method would hand over now."""
-        yield
+        if not isinstance(self.optimizer, LocalLMO):
+            yield
+            return
+        self.optimizer.eval()
+        try:
+            yield
+        finally:
+            self.optimizer.train()
+
+    def finish(self) -> None:
+        """Leave the model with the average, if LocalLMO keeps one. No step may follow."""
+        if isinstance(self.optimizer, LocalLMO):
+            self.optimizer.eval()
 
     def _update(self, loss: Tensor, scaler: torch.amp.GradScaler) -> None:
         if isinstance(self.optimizer, LocalLMO):

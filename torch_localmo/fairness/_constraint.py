@@ -15,12 +15,13 @@ from .._warnings import warn
 from ..constraints.arguments import as_number
 from ._certificate import Certificate, certify
 from ._enforcement import approach_bound, meet_bound
+from ._few_rows import approach_smoothly
 from ._network import Network, evaluating
-from ._new_rows import allowing_for_chance, memory_shifts
+from ._new_rows import allowing_for_chance, fitted_leverage, pulls
 from ._outputs import PASS_LOGITS, as_logits, one_class, refuse_probabilities, says_nothing, suspicion
 from ._prices import update_prices
 from ._rates import Rates
-from ._rows import Column, Floats, Mask, as_labels, as_sampling_weights, count_rows
+from ._rows import Column, Floats, Mask, as_amounts, as_labels, as_sampling_weights, count_rows
 from ._sampling import Draws, emphasis, importance
 from ._state import State, Store
 
@@ -153,6 +154,8 @@ class RateConstraint:
         inputs: Column,
         *,
         held_out: Column | None = None,
+        leverage: Column | None = None,
+        loss_weights: Column | None = None,
         batch_size: int = 4096,
     ) -> float:
         """Move the trained weights, within their sets, until the training rows meet the bound.
@@ -166,6 +169,10 @@ class RateConstraint:
             held_out: True for each of those rows that you kept out of every batch: a random tenth will do.
                 They show how much the model has memorised, and `enforce` then also aims for a gap on new
                 rows that is `bound` on average.
+            leverage: In place of `held_out`, for a table too small to spare rows. For each row, how far its
+                logit would move if it were left out of training, over the derivative of its loss.
+            loss_weights: Each row's weight, if your loss has weights. The accuracy that `enforce` keeps is
+                then weighted too. The rates still count each row once.
             batch_size: The most rows in one call of `model`.
 
         Raises:
@@ -185,6 +192,13 @@ class RateConstraint:
         unseen = None if held_out is None else as_labels(held_out, rows, "held_out flags") == 1
         if unseen is not None and (unseen.all() or not unseen.any()):
             raise ValueError("held_out must be true for some training rows and false for the others.")
+        if held_out is not None and leverage is not None:
+            raise ValueError("held_out and leverage are two ways to the same end. Pass one of them.")
+        leverages = None if leverage is None else as_amounts(leverage, rows, "leverages")
+        stress = emphasis(self._store.read().draws, rates)
+        if loss_weights is not None:
+            given = as_amounts(loss_weights, rows, "loss weights")
+            stress = stress * given / (given.mean() or 1.0)
         if is_under_opacus(self._optimizer):
             warn(_NOT_PRIVATE)
         weights = Weights(self._optimizer)
@@ -195,8 +209,8 @@ class RateConstraint:
                 raise BoundNotMetError("The model's logits are not finite, so it meets no bound.")
             if says_nothing(before):
                 network.refuse_probabilities()
-            aimed = before if unseen is None else self._aim_at_new_rows(network, before, unseen)
-            after = meet_bound(network, rates, aimed, emphasis(self._store.read().draws, rates))
+            aimed = self._aim_at_new_rows(network, before, stress, unseen, leverages)
+            after = meet_bound(network, rates, aimed, stress)
             if after is None:
                 hint = suspicion(before) if says_nothing(before) else ""
                 raise BoundNotMetError(
@@ -262,14 +276,27 @@ class RateConstraint:
         worst = 0.0 if rates.is_floor else 1.0
         return replace(found, certified=False, limit=worst, rows_needed={}, objection=f"the {objection}")
 
-    def _aim_at_new_rows(self, network: Network, logits: Floats, held_out: Mask) -> Floats:
+    def _aim_at_new_rows(
+        self,
+        network: Network,
+        logits: Floats,
+        stress: Floats,
+        held_out: Mask | None,
+        leverages: Floats | None,
+    ) -> Floats:
         rates, (prices, draws) = self._rates, self._store.read()
         mean_prices = np.append(prices.paid / max(1, draws.drawn.sum()), 0.0)[rates.cells]
-        weights = emphasis(draws, rates)
-        shifts = memory_shifts(rates, logits, held_out, mean_prices, weights)
-        # Chance widens a difference on average, but leaves a single rate's mean where it is.
-        aim = rates if rates.is_absolute else allowing_for_chance(rates, logits + shifts > 0)
-        return approach_bound(network, aim, logits, weights, shifts)
+        pull = pulls(rates, logits, mean_prices, stress)
+        if held_out is not None:
+            at_threshold = pulls(rates, np.zeros_like(logits), mean_prices, stress)
+            leverages = fitted_leverage(rates, logits, held_out, pull, at_threshold) * ~held_out
+        if leverages is None:
+            return logits
+        shifts = leverages * pull
+        aim = allowing_for_chance(rates, logits + shifts > 0)
+        if held_out is None:
+            return approach_smoothly(network, aim, logits, shifts)
+        return approach_bound(network, aim, logits, stress, shifts)
 
     def _warn_of_cost(self, before: Floats, after: Floats) -> None:
         if alike := one_class(after, self._rates.labels, "training row"):

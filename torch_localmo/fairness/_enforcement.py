@@ -51,7 +51,7 @@ def approach_bound(
 
     This bound is an aim, not a promise. If only a model of nearly one class meets it, the weights stay.
     """
-    found = _cheapest_move(network, rates, logits, emphasis, shifts, least_share=_rarer_share(logits) / 2)
+    found = _cheapest_move(network, rates, logits, emphasis, shifts, least_share=rarer_share(logits) / 2)
     return logits if found is None else found
 
 
@@ -75,7 +75,7 @@ def _cheapest_move(
             network.weights.move_to(start, project=False)
             if (found := _descend(network, rates, logits, tops, mobility, shifts)) is None:
                 continue
-            if _rarer_share(found) < least_share:
+            if rarer_share(found) < least_share:
                 break  # The later windows are closer still to one class.
             if (cost := np.mean(gains * (logits + shifts > 0) - gains * (found + shifts > 0))) < least:
                 best, weights, least = found, network.weights.read(), float(cost)
@@ -86,7 +86,7 @@ def _cheapest_move(
     return best
 
 
-def _rarer_share(logits: Floats) -> float:
+def rarer_share(logits: Floats) -> float:
     selected = float(np.mean(logits > 0))
     return min(selected, 1 - selected)
 

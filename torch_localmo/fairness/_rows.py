@@ -107,6 +107,13 @@ def as_labels(labels: Column, rows: int, name: str = "labels") -> Integers:
     return np.asarray(positive, np.int64)
 
 
+def as_amounts(amounts: Column, rows: int, name: str) -> Floats:
+    values = _as_array(name, amounts, rows).astype(np.float64)
+    if not (valid := np.isfinite(values) & (values >= 0)).all():
+        raise ValueError(f"{name.capitalize()} must be finite and 0 or more; got {values[~valid][0]}.")
+    return values
+
+
 def as_sampling_weights(weights: Column, rows: int) -> Floats:
     values = _as_array("sampling weights", weights, rows).astype(np.float64)
     if not (valid := np.isfinite(values) & (values > 0)).all():

@@ -119,6 +119,8 @@ def test_a_missed_bound_fails_and_hands_over_no_model(tmp_path):
         ("fairness.confidence=0.9 fairness=none", "needs a bound"),
         ("fairness.confidence=0.9 data.test_fraction=0", "needs test rows"),
         ("fairness.held_out=1", "from 0 to 0.5"),
+        ("data.class_weight=even", "must be balanced"),
+        ("data.sample_weight=balance", "line .*is no weight"),
         ("model.hidden=wide", "list of layer sizes"),
         ("data.label=aproved", "Its columns are 'income'"),
         ("+data.lable=approved", "data.lable is not a setting"),
@@ -213,7 +215,7 @@ def test_held_out_rows_are_in_no_batch(tmp_path):
     with mock.patch.object(
         RateConstraint, "enforce", autospec=True, side_effect=RateConstraint.enforce
     ) as spy:
-        on_loans(tmp_path, loans(800), "trainer.batch_size=null", "trainer.steps=3")
+        on_loans(tmp_path, loans(4400), "trainer.batch_size=null", "trainer.steps=3")
     held_out = spy.call_args.kwargs["held_out"]
     saved = torch.load(tmp_path / "run" / "checkpoints" / "constrained.pt")
     assert held_out.float().mean() == pytest.approx(0.125, abs=0.005)
@@ -233,11 +235,59 @@ def test_a_run_of_the_first_release_goes_on_with_its_own_steps_and_rows(tmp_path
     )
 
 
+def test_a_run_of_the_second_release_resumes_under_its_own_rules_of_reading(tmp_path):
+    """It took CustomerID for a feature, and durations for text. The fixture must never be written anew."""
+    old = Path(__file__).parents[2] / "fixtures" / "run_format_2"
+    keys = f"path='{old / 'table.csv'}'", "label=approved", "sensitive=age", "thresholds=40", "id=ref"
+    overrides = "data=csv", *(f"data.{key}" for key in keys), "trainer.steps=20", "fairness.bound=0.2"
+    for resumed, folder in (old, tmp_path / "once"), (tmp_path / "once", tmp_path / "twice"):
+        localmo(folder, *overrides, f"trainer.resume='{resumed}'")
+        pd.testing.assert_frame_equal(read_predictions(folder), read_predictions(old))
+
+
+@pytest.mark.parametrize("sensitive", ["sex", "[]"])
+def test_each_groups_recall_is_met_and_certified(tmp_path, capsys, sensitive):
+    overrides = (
+        "fairness=min_recall",
+        "fairness.bound=0.7",
+        "fairness.confidence=0.9",
+        f"data.sensitive={sensitive}",
+    )
+    reported = on_loans(tmp_path, scored_loans(800), *overrides)
+    positives = read_predictions(tmp_path / "run").query("split == 'train' and label == 1")
+    assert reported["train_gap"] == pytest.approx(positives.groupby("group").prediction.mean().min())
+    assert reported["train_gap"] >= 0.7
+    assert reported["certified"]
+    assert "the lowest recall is" in capsys.readouterr().out
+    assert "Lowest recall" in (tmp_path / "run" / "report.html").read_text(encoding="utf-8")
+
+
+def test_a_command_that_fails_before_it_trains_leaves_no_folder(tmp_path):
+    for folder in tmp_path / "outputs" / "run", tmp_path:
+        with pytest.raises(SystemExit, match="Cannot read"):
+            localmo(folder, "data=csv", "data.path=absent.csv")
+        assert list(tmp_path.iterdir()) == []
+    (tmp_path / "localmo.log").write_text("mine")
+    with pytest.raises(SystemExit, match="Cannot read"):
+        localmo(tmp_path, "data=csv", "data.path=absent.csv")
+    assert (tmp_path / "localmo.log").read_text().startswith("mine")
+
+
 def test_the_simulation_scores_each_draw_on_the_population(tmp_path):
-    keys = "criteria=disparate_impact", "groups=3", "ratio=0.5", "rows=3000", "new_rows=20000", "draws=2"
+    keys = (
+        "criteria=disparate_impact",
+        "groups=3",
+        "ratio=0.5",
+        "rows=3000",
+        "new_rows=20000",
+        "draws=2",
+        "fairlearn_draws=2",
+    )
     (case,) = localmo(tmp_path, "experiment=simulation", *QUICK, *(f"experiment.{key}" for key in keys))[
         "cases"
     ]
     assert (case["met_in_training"], case["certified"], case["wrongly_certified"]) == (2, 2, 0)
     assert case["new_gap"] > 0.45
     assert case["accuracy"] > 0.65
+    assert abs(case["fairlearn_gap"] - 0.5) < 0.15
+    assert abs(case["lead"]) < 0.03

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 from ..reading.cells import listing, quote
 from ..reading.missing import Missing
+from ..reading.notations import HOURS_FIRST, MINUTES_FIRST
 from ..reading.table import Column, Table
 from ..reading.units import PERCENT, split_unit
 from ..targets import Attribute, Label, find_groups
@@ -42,9 +43,12 @@ def describe_columns(
 
 
 def _of_numbers(encoder: Numeric, column: Column) -> tuple[str, str]:
+    column = encoder.rewritten(column)
     empty = f"{column.blank.sum():,} missing" if column.blank.any() else ""
     if encoder.unit == DATE:
         return "date", _joined(encoder.range, "counted in days", _ORDERS[encoder.date_order], empty)
+    if encoder.unit in (HOURS_FIRST, MINUTES_FIRST):
+        return "duration", _joined(encoder.range, "counted in seconds", f"written as {encoder.unit}", empty)
     example = ""
     if encoder.unit not in ("", PERCENT):
         example = f"written like {quote(next(t for t in column.texts if split_unit(t)[1] == encoder.unit))}"

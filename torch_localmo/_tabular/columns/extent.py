@@ -39,6 +39,11 @@ class Extent:
         spread = 3 * deviation
         return cls(mean - spread, mean + spread, math.hypot(mean, deviation) / 10, abs(mean) + spread)
 
+    def covers(self, numbers: Floats) -> Mask:
+        """The values that lie in the range, and are 0 or no smaller than the smallest."""
+        is_tiny = (numbers != 0) & (np.abs(numbers) < min(self.smallest, self.small))
+        return np.asarray((numbers >= self.low) & (numbers <= self.high) & ~is_tiny)
+
     def outliers(self, numbers: Floats) -> Mask:
         """The values that are odd even alone: they miss the range by more than its width, or are tiny."""
         # Where the training sizes span orders of magnitude, a lone huge or tiny value is less of a surprise.

@@ -1,11 +1,11 @@
 """A column of categories as one feature for each."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ..reading.cells import find_value, listing, quote
-from ..reading.table import FEW_VALUES, Column, Integers, Table
+from ..reading.table import FEW_VALUES, Column, Integers, Mask, Table
 from .remarks import Remarks
 
 MAX_CATEGORIES = 100
@@ -22,6 +22,9 @@ class OneHot:
     # Shares of the training rows. A classifier of format 1 has neither.
     rare_share: float = 0.0  # Their value occurs once, or has no feature.
     empty_share: float = 0.0
+    # What the whole table showed, with its test rows. It decides what is refused, and changes no feature.
+    seen_others: bool | None = field(default=None, compare=False)  # Values that have no feature
+    seen_empty: bool = field(default=False, compare=False)
 
     @property
     def feature_names(self) -> list[str]:
@@ -33,17 +36,27 @@ class OneHot:
         known = {category: i for i, category in enumerate(self.categories)}
         return np.array([known.get(find_value(key, known), -1) for key in keys], np.int64)[codes]
 
+    def having_seen(self, column: Column) -> "OneHot":
+        empty = _is_empty(column)
+        others = (self.positions(column) < 0) & ~empty
+        return replace(self, seen_others=bool(others.any()), seen_empty=bool(empty.any()))
+
     def check_new(self, table: Table, column: Column, positions: Integers, remarks: Remarks) -> None:
-        empty = np.array([not text for text in column.texts])[column.codes]
-        remarks.check_filled(table, column, empty, self.empty_share)
+        empty = _is_empty(column)
+        remarks.check_filled(table, column, empty, self.empty_share, self.seen_empty or self.empty_share > 0)
         unseen, known = (positions < 0) & ~empty, list(filter(None, self.categories))
         is_telling = unseen.sum() >= _SEVERAL_ROWS or len(known) == 2
         if unseen.sum() > (~empty).sum() / 2 and is_telling and self.rare_share < _OPEN_ENDED:
-            remarks.misfits.append(
+            remarks.add(
                 f"{table.source}, column {quote(column.name)}: {unseen.sum():,} of {len(table):,} rows hold "
                 f"values that training never saw, such as {listing(column.take(unseen).texts, 3)}. "
-                f"Write them as it did ({listing(known, 3)})"
+                f"Write them as it did ({listing(known, 3)})",
+                len(self.categories) == MAX_CATEGORIES if self.seen_others is None else self.seen_others,
             )
+
+
+def _is_empty(column: Column) -> Mask:
+    return np.asarray(np.array([not text for text in column.texts])[column.codes])
 
 
 def fit_one_hot(column: Column, merge_truths: bool) -> OneHot | str:

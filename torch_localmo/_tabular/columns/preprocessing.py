@@ -2,7 +2,8 @@
 
 import re
 from collections.abc import Collection, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,14 +13,18 @@ from ..._errors import InputError
 from ..reading.cells import fold_name, listing, quote
 from ..reading.dates import holds_dates
 from ..reading.limits import check_limit
-from ..reading.table import FEW_VALUES, Column, Mask, Table
+from ..reading.notations import duration_unit, in_seconds, plain, settle_dash, with_dashes_as, without_limits
+from ..reading.table import FEW_VALUES, Column, Floats, Mask, Table
 from ..reading.units import Units, find_mixture, without_units
 from .extent import Extent
+from .layout import Layout
 from .numeric import DATE, Numeric, fit_dates, fit_numbers, identifies_rows
 from .one_hot import OneHot, fit_one_hot
 from .remarks import Remarks
 
-STRAY_ADVICE = ", or list the column in data.categorical or data.drop"
+_COLUMN_ADVICE = ", or list the column in data.categorical or data.drop"
+STRAY_ADVICE = f", list its text in data.missing if it means no value{_COLUMN_ADVICE}"
+IDENTIFIER = "it looks like an identifier"
 _MOST_UNITS = 8  # With more, the words after the numbers are text, as in "12 Main Street".
 
 
@@ -32,18 +37,27 @@ class Preprocessing:
     def feature_names(self) -> list[str]:
         return [name for encoder in self.encoders for name in encoder.feature_names]
 
+    @cached_property
+    def layout(self) -> Layout:
+        return Layout([len(e.categories) if isinstance(e, OneHot) else 0 for e in self.encoders])
+
     def transform(
         self, table: Table, advice: str = "", remarks: Remarks | None = None
     ) -> tuple[torch.Tensor, list[str]]:
-        """The float32 features, and notes on the cells that could not be used as they are.
+        """The same as `encode`, with the features spread out."""
+        check_limit(table.source, "feature values", len(table) * self.layout.width)
+        encoded, notes = self.encode(table, advice, remarks)
+        return self.layout.spread(encoded), notes
+
+    def encode(
+        self, table: Table, advice: str = "", remarks: Remarks | None = None
+    ) -> tuple[torch.Tensor, list[str]]:
+        """The rows as `Layout` describes them, and notes on the cells that could not be used as they are.
 
         With `remarks`, the rows are new: they are read by the training rows' conventions, and checked.
         """
-        width = len(self.feature_names)
-        check_limit(table.source, "feature values", len(table) * width)
-        features = np.zeros((len(table), width), np.float32)
-        notes, offset = [], 0
-        for encoder in self.encoders:
+        encoded, notes = np.zeros((len(table), len(self.encoders)), np.float32), []
+        for place, encoder in enumerate(self.encoders):
             column = table.column(encoder.column, "the classifier uses it")
             if isinstance(encoder, Numeric):
                 numbers = (
@@ -51,13 +65,14 @@ class Preprocessing:
                     if remarks
                     else encoder.read(table, column, advice)
                 )
-                features[:, offset] = encoder.standardise(numbers)
+                encoded[:, place] = encoder.standardise(numbers)
+                notes += encoder.notes(column)
                 if missing := np.isnan(numbers).sum():
                     notes.append(f"Empty cells of {quote(column.name)} ({missing:,}) take the training mean.")
             else:
                 positions = encoder.positions(column)
                 seen = positions >= 0
-                features[seen, offset + positions[seen]] = 1
+                encoded[:, place] = positions
                 if remarks:
                     encoder.check_new(table, column, positions, remarks)
                 if not seen.all():
@@ -66,21 +81,22 @@ class Preprocessing:
                         f"Values of {quote(column.name)} that were rare or unseen in training have no "
                         f"feature: {listing(unseen, 3)}, in {(~seen).sum():,} of {len(table):,} rows."
                     )
-            offset += len(encoder.feature_names)
-        return torch.from_numpy(features), notes
+        return torch.from_numpy(encoded), notes
 
     def to_plain(self) -> dict[str, Any]:
         return asdict(self)
 
     @classmethod
-    def from_plain(cls, plain: dict[str, Any]) -> "Preprocessing":
+    def from_plain(cls, content: dict[str, Any]) -> "Preprocessing":
         encoders = (
             OneHot(**{**entry, "categories": tuple(entry["categories"])})
             if "categories" in entry
-            else Numeric(**{**entry, "extent": Extent(**entry["extent"]) if entry.get("extent") else None})
-            for entry in plain["encoders"]
+            else Numeric(
+                **entry | {key: Extent(**entry[key]) for key in ("extent", "seen") if entry.get(key)}
+            )
+            for entry in content["encoders"]
         )
-        return cls(tuple(encoders), dict(plain["dropped"]))
+        return cls(tuple(encoders), dict(content["dropped"]))
 
 
 def fit_preprocessing(
@@ -90,38 +106,84 @@ def fit_preprocessing(
     categorical: Collection[Column] = (),
     numeric: Collection[Column] = (),
     detect: bool = True,
+    weights: Floats | None = None,
 ) -> Preprocessing:
-    """With `detect`, dates, numbers with units, and codes with leading zeros are recognised."""
-    encoders, dropped = [], {}
+    """With `detect`, dates, numbers with units, and codes with leading zeros are recognised.
+
+    `weights` are the rows' own, for the means and deviations.
+    """
+    encoders: list[Numeric | OneHot] = []
+    dropped = {}
     # Sorted, so that the order of the file's columns has no effect on the model.
     for column in sorted(columns, key=lambda column: fold_name(column.name)):
         fitted: Numeric | OneHot | str | None = None
-        if column in numeric:
-            fitted = _fit_quantities(table, column, *without_units(column), is_train)
-        elif column not in categorical and detect:
-            fitted = _fit_detected(table, column, is_train)
-        elif column not in categorical and _holds_numbers(column, is_train):
-            fitted = fit_numbers(table, column, without_units(column)[1], is_train, STRAY_ADVICE)
-        is_plain = isinstance(fitted, Numeric) and fitted.unit != DATE and column not in numeric
-        if is_plain and identifies_rows(table, without_units(column)[0], is_train):
-            fitted = "it looks like an identifier"
+        if column not in categorical:
+            fitted = _fit_numeric(table, column, is_train, column in numeric, detect)
         fitted = fitted or fit_one_hot(column.take(is_train), merge_truths=detect)
         if isinstance(fitted, str):
             dropped[column.name] = fitted
+        elif isinstance(fitted, Numeric):
+            numbers = fitted.read(table, column, STRAY_ADVICE)
+            weighted = fitted if weights is None else fitted.weighted(numbers[is_train], weights[is_train])
+            encoders.append(weighted.having_seen(numbers))
         else:
-            encoders.append(fitted)
+            encoders.append(fitted.having_seen(column))
     if not encoders:
         reasons = "".join(f" {quote(name)}: {reason}." for name, reason in list(dropped.items())[:5])
         raise InputError(f"{table.source} has no column left to predict from.{reasons}")
-    return Preprocessing(tuple(encoders), dropped)
+    preprocessing = Preprocessing(tuple(encoders), dropped)
+    check_limit(table.source, "features", preprocessing.layout.width)
+    return preprocessing
 
 
 def holds_codes(column: Column) -> bool:
     """Whether the column's numbers are strings of digits, some with a leading zero."""
-    if not any(re.fullmatch(r"'?0\d+", text) for text in column.texts):
+    if column.is_typed or not any(re.fullmatch(r"'?0\d+", text) for text in column.texts):
         return False
     numbers = np.unique(column.codes[column.is_number]).tolist()
     return all(column.texts[i].removeprefix("'").isdigit() for i in numbers)
+
+
+def _fit_numeric(
+    table: Table, column: Column, is_train: Mask, is_told: bool, detect: bool
+) -> Numeric | str | None:
+    """The encoder, the reason to drop the column, or None for a column of categories."""
+    changes: dict[str, Any] = {}
+    if table.edition > 1 and (is_told or detect):
+        column, changes = _in_plain_numbers(table, column, is_train, is_told)
+    fitted: Numeric | str | None = None
+    if is_told:
+        fitted = _fit_quantities(table, column, *without_units(column), is_train)
+    elif detect:
+        fitted = _fit_detected(table, column, is_train)
+    elif _holds_numbers(column, is_train):
+        fitted = fit_numbers(table, column, without_units(column)[1], is_train, STRAY_ADVICE)
+    if not isinstance(fitted, Numeric) or fitted.unit == DATE:
+        return fitted
+    if not (is_told or any(changes.values())) and identifies_rows(table, without_units(column)[0], is_train):
+        return IDENTIFIER
+    return replace(fitted, **changes)
+
+
+def _in_plain_numbers(
+    table: Table, column: Column, is_train: Mask, is_told: bool
+) -> tuple[Column, dict[str, Any]]:
+    """The column as its encoder will rewrite it, and what the encoder must know for that."""
+    column = plain(column)
+    has_many = is_told or len(column.texts) > FEW_VALUES  # A few values, such as 3+ or 08:00, are categories.
+    if (unit := duration_unit(column)) and (has_many or any(text.count(":") > 1 for text in column.texts)):
+        return in_seconds(column, unit), {"unit": unit}
+    column = with_dashes_as(column, None)
+    if has_many or _holds_numbers(column, is_train):
+        column = without_limits(column)
+    if (
+        not (is_told or _holds_numbers(without_units(column)[0], is_train))
+        or holds_codes(column)
+        or holds_dates(column)
+    ):
+        return column, {}
+    dash = settle_dash(table, column)
+    return with_dashes_as(column, dash), {"dash": dash}
 
 
 def _fit_detected(table: Table, column: Column, is_train: Mask) -> Numeric | str | None:
@@ -147,7 +209,7 @@ def _fit_quantities(
     table: Table, column: Column, bare: Column, units: Units, is_train: Mask
 ) -> Numeric | str:
     if mixture := find_mixture(table, column, table.numbers(bare, STRAY_ADVICE), units):
-        raise InputError(f"{mixture} Write them all alike{STRAY_ADVICE}.")
+        raise InputError(f"{mixture} Write them all alike{_COLUMN_ADVICE}.")
     return fit_numbers(table, bare, units, is_train, STRAY_ADVICE)
 
 

@@ -18,11 +18,19 @@ class Remarks:
     # Columns that do not fit as a whole. Each ends with its fix, and with no full stop.
     misfits: list[str] = field(default_factory=list)
 
-    def check_filled(self, table: Table, column: Column, empty: Mask, usual_share: float) -> None:
+    def check_filled(
+        self, table: Table, column: Column, empty: Mask, usual_share: float, is_known: bool
+    ) -> None:
         if empty.all() and max(usual_share, _LEAST_EMPTY_SHARE) ** len(empty) < _CHANCE:
-            self.misfits.append(
-                f"{table.source}, column {quote(column.name)}: it is empty, unlike in training. Fill it in"
-            )
+            subject = f"{table.source}, column {quote(column.name)}"
+            self.add(f"{subject}: it is empty, unlike most training rows. Fill it in", is_known)
+
+    def add(self, misfit: str, is_known: bool = False) -> None:
+        """If the training table held such cells, these rows may be a part of it, and must pass."""
+        if is_known:
+            self.notes.append(f"Warning: {misfit}, unless that is as it should be.")
+        else:
+            self.misfits.append(misfit)
 
     def settle(self, strict: bool) -> list[str]:
         """Stop at the first misfit if `strict`. Otherwise the misfits become warnings among the notes."""

@@ -14,16 +14,19 @@ from torch import Tensor, nn
 from ..._errors import InputError, RunError
 from ..._optimizer import LocalLMO
 from ..._training.methods import weight_groups
+from ...constraints import Constraint
 from ...fairness import BoundNotMetError, Certificate, RateConstraint
 from ..bound import Bound
 from ..dataset import Dataset
 
-# The candidates for a certificate allow these shares of the bound's distance from parity.
+# The candidates for a certificate allow these shares of the bound's distance from the ideal.
 _SHARES = (0.85, 0.7, 0.55, 0.4, 0.25, 0.1)
 
 
-def group_names(dataset: Dataset, rows: Tensor) -> NDArray[np.object_]:
+def group_names(dataset: Dataset, rows: Tensor) -> NDArray[np.object_] | None:
     """These rows' groups by name, so that the constraint's messages use the table's words."""
+    if len(dataset.group_names) == 1:
+        return None
     return np.asarray(np.array(dataset.group_names, object)[dataset.groups[rows].numpy()])
 
 
@@ -39,24 +42,21 @@ class Finisher:
     """Moves a network on the CPU, in place.
 
     Args:
-        constraint: The `constraint.*` keys.
+        constraint: The set of each weight matrix, or the keys that describe it.
         multipliers: The rate constraint's state at the end of training.
-        held_out: Which of the training rows were in no batch.
+        known: What is known of the training rows, as arguments of `RateConstraint.enforce`.
     """
 
     def __init__(
         self,
         network: nn.Module,
         dataset: Dataset,
-        constraint: Mapping[str, Any],
+        constraint: Constraint | Mapping[str, Any] | None,
         multipliers: Mapping[str, Any],
-        held_out: Tensor,
+        known: Mapping[str, Any],
     ) -> None:
         self._network, self._dataset = network, dataset
-        self._features, self._held_out = (
-            dataset.features[dataset.is_train],
-            held_out if held_out.any() else None,
-        )
+        self._features, self._known = dataset.encoded[dataset.is_train], known
         # It takes no step: it only tells `enforce` the weights, their sets and the multipliers.
         self._optimizer = LocalLMO(weight_groups(network, constraint))
         self._optimizer.param_groups[0]["rate_constraint"] = multipliers
@@ -67,7 +67,7 @@ class Finisher:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             try:
-                fairness.enforce(self._network, self._features, held_out=self._held_out)
+                fairness.enforce(self._network, self._features, **self._known)
             except BoundNotMetError as error:
                 raise RunError(str(error)) from None
         return [str(warning.message) for warning in caught]
@@ -81,12 +81,16 @@ class Finisher:
         """
         dataset, rows = self._dataset, ~self._dataset.is_train
         fairness = rate_constraint(self._optimizer, dataset, bound)
-        test = dataset.features[rows], group_names(dataset, rows), dataset.labels[rows]
+        test = dataset.encoded[rows], group_names(dataset, rows), dataset.labels[rows]
         candidates = [copy.deepcopy(self._network.state_dict()), *self._tighter(bound)]
         chosen, certificates = candidates[0], []
         for weights in reversed(candidates):
             self._network.load_state_dict(weights)
-            certificates.append(fairness.certify(self._network, *test, confidence=confidence))
+            with warnings.catch_warnings():
+                warnings.simplefilter(
+                    "ignore"
+                )  # `enforce` has warned of one class, and the certificate says it.
+                certificates.append(fairness.certify(self._network, *test, confidence=confidence))
             if not certificates[-1]:
                 break
             chosen = weights

@@ -1,18 +1,80 @@
-"""How long a classifier trains, and which training rows it never sees."""
+"""Which network a table gets, how long it trains, and how its memorising is measured."""
 
 import hashlib
 import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import chain
 
 import torch
 from torch import Tensor
 
+from ..._optimizer import LocalLMO
+from ..._training.methods import Groups, Method, warmup_cosine
 from ..dataset import Dataset, stratified_split
+from ..reading.limits import LIMITS
+from .ridge import best_ridge, is_bent
+from .rows import TrainingRows
 
+USUAL_HIDDEN = (64, 32)
+# Of the spectral balls. A linear model gets the Lipschitz bound of the usual network's three layers.
+USUAL_RADIUS, LINEAR_RADIUS = 2.0, 8.0
+# Up to this many training rows, an eighth of them is too few to measure anything, and all are needed.
+SMALL_TABLE = 3000
+_WIDEST_RIDGE = 500  # Features. The closed form takes a time that grows with their cube.
+# A linear model cannot memorise much, and its prices need this long to settle.
+_LINEAR_STEPS = 300
+_NETWORK_RIDGE = 8.0
+# With this many rows in all, and for each feature, a network is treated as on a large table.
+_ENOUGH_ROWS, _ENOUGH_PER_FEATURE = 1500, 100
 # On a table with noisy labels, more steps than this mostly memorise rows.
 _STEPS_PER_ROOT_ROW = 3
 _FEWEST_STEPS, _MOST_STEPS = 100, 1000
 # Fewer held-out rows than this say more about chance than about the model.
 _FEWEST_HELD_OUT = 50
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What all models of one table share, whatever their bounds."""
+
+    hidden: tuple[int, ...]
+    steps: int  # Unless the user sets them
+    held_out: float  # The share of the rows. With 0, a bound is aimed at the training rows only.
+    is_small: bool = False  # It then trains on every row, and finds their leverages another way.
+    ridge: float = 0.0  # The factor of half the squared weights, beside the sum of the rows' losses
+    is_convex: bool = False  # Whether it is the ridge regression that `best_ridge` has tried
+
+    @property
+    def trains_under_bound(self) -> bool:
+        """A network would meet the bound by memorising a small table, so it is moved there afterwards."""
+        return self.is_convex or not (self.is_small and self.held_out)
+
+    def describe(self) -> str:
+        sizes = " and ".join(map(str, self.hidden))
+        model = f"a network with hidden layers of {sizes} units" if self.hidden else "linear"
+        return f"The model is {model}{f', with a ridge penalty of {self.ridge:g}' if self.ridge else ''}."
+
+
+def make_plan(rows: TrainingRows, hidden: Sequence[int] | None, held_out: float) -> Plan:
+    """With `hidden=None`, a small table gets hidden layers only if it shows that it needs them."""
+    count = len(rows.labels)
+    sizes, steps = USUAL_HIDDEN if hidden is None else tuple(hidden), default_steps(count)
+    if count > SMALL_TABLE:
+        return Plan(sizes, steps, held_out)
+    if not hidden and rows.layout.width <= _WIDEST_RIDGE:
+        problem = rows.features, rows.labels.double().numpy(), rows.emphasis
+        straight = best_ridge(*problem)
+        if hidden is not None or not is_bent(*problem, straight):
+            return Plan((), _LINEAR_STEPS, held_out, is_small=True, ridge=straight.penalty, is_convex=True)
+    is_small = count < max(_ENOUGH_ROWS, _ENOUGH_PER_FEATURE * rows.layout.width)
+    return Plan(sizes, steps, held_out, is_small, _NETWORK_RIDGE)
+
+
+def usual_method(groups: Groups, steps: int) -> Method:
+    """What the command's `optimizer.*` keys default to."""
+    optimizer = LocalLMO([dict(group) for group in groups], lr=3e-2, geometry="adam")
+    return Method(optimizer, warmup_cosine(optimizer, steps))
 
 
 def default_steps(rows: int) -> int:
@@ -28,6 +90,11 @@ def hold_out(labels: Tensor, groups: Tensor, share: float, seed: int) -> Tensor:
 def digest(dataset: Dataset) -> str:
     """Tells one table from another, for checkpoints and cached trials."""
     hashed = hashlib.sha256()
-    for column in dataset.features, dataset.labels, dataset.groups:
+    layout, parts = dataset.preprocessing.layout, dataset.encoded.split(1024)
+    fits = len(dataset.row) * layout.width <= LIMITS["feature values"]  # Checkpoints know these spread out.
+    weights = [] if dataset.weights is None else [dataset.weights]
+    for column in chain(
+        map(layout.spread, parts) if fits else parts, [dataset.labels, dataset.groups], weights
+    ):
         hashed.update(column.numpy().data)
     return hashed.hexdigest()[:12]

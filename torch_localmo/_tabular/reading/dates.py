@@ -52,6 +52,8 @@ def show_date(days: float) -> str:
 
 
 def holds_dates(column: Column) -> bool:
+    if column.is_typed and not np.nanmin(column.readings["."], initial=np.inf) > 19_000_000:
+        return False
     texts = [column.texts[i] for i in np.unique(column.codes[~column.blank])[:_SAMPLE].tolist()]
     dates = [text for text in texts if any(not math.isnan(parse_date(text, order)) for order in ORDERS[:2])]
     if all(map(_COMPACT.fullmatch, dates)):  # Other numbers can look like 20240131 by chance.

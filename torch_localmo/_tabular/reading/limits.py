@@ -7,7 +7,8 @@ LIMITS = {
     "lines": 5_000_000,
     "columns": 5_000,
     "cells": 50_000_000,
-    "feature values": 500_000_000,
+    "features": 100_000,
+    "feature values": 500_000_000,  # Only for a caller that asks for all features as one matrix
 }
 
 

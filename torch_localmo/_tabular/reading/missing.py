@@ -3,10 +3,11 @@
 import re
 from dataclasses import dataclass, replace
 
+import numpy as np
 from babel import Locale
 
-from .cells import MISSING, fold, fold_name
-from .table import Column, Table
+from .cells import MISSING, fold, fold_name, parse_number
+from .table import Column, NumberTexts, Table
 
 # Beside these, NA is North America.
 _REGION = re.compile("AF|AFR|AMER|ANZ|AP|APAC|APJ|AS|ASIA|EMEA|EU|EUR|LA|LATAM|ME|MEA|MENA|OC|ROW|SA")
@@ -30,6 +31,14 @@ class Missing:
         return replace(table, columns=tuple(columns))
 
     def _apply(self, column: Column, is_na_real: bool) -> Column:
+        if isinstance(column.texts, NumberTexts):
+            values = column.texts.values
+            marked = np.isin(values, [parse_number(marker, ".") for marker in self.markers or ()])
+            return (
+                replace(column, texts=NumberTexts(np.where(marked, np.nan, values)))
+                if marked.any()
+                else column
+            )
         if self.markers is not None:
             markers = set(map(fold, self.markers))
             return replace(column, texts=["" if fold(text) in markers else text for text in column.written])
@@ -41,7 +50,7 @@ class Missing:
 
 def _has_real_na(column: Column) -> bool:
     """Whether NA stands among codes of regions, or among codes of countries, where it is Namibia."""
-    if "NA" not in column.written:
+    if column.is_typed or "NA" not in column.written:
         return False
     others = {text.upper() for text in column.texts if text}
     if sum(bool(_REGION.fullmatch(code)) for code in others) > len(others) / 2:

@@ -2,7 +2,7 @@
 
 import re
 from array import array
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain, count
@@ -12,17 +12,19 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import InputError, check_choice
-from .cells import MISSING, clean, fold_name, quote
+from .cells import MISSING, clean, fold_name, listing, quote
 from .dates import ORDERS
 from .decoding import decode
 from .formats import PARQUET, ZIP, read_bytes, refuse_markup
 from .limits import check_limit
 from .parquet import parquet_records
 from .records import Record, find_header, head, text_records, workbook_records
-from .table import Column, Integers, Mask, Table
+from .table import EDITION, Column, Integers, Mask, Table
 
 _DECIMAL_MARKS = {None: None, ".": ".", ",": ",", "point": ".", "comma": ","}
 _UNNAMED = re.compile(r"(unnamed: ?\d+(\.\d+)?)?", re.IGNORECASE)  # As pandas names an index it read back.
+_MOST_SUBHEADINGS = 3
+_ENOUGH_ROWS = 10  # To tell a row of headings from one of data
 _NO_VALUE = re.compile(r"[-–—%]|\(.*\)|\[.*\]")
 
 
@@ -35,23 +37,34 @@ class ReadOptions:
     decimal: str | None = None
     sheet: str | int | None = None
     date_order: str | None = None
+    dash: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.decimal not in _DECIMAL_MARKS:
+            raise InputError(f"data.decimal={quote(self.decimal)} must be point or comma.")
+        if self.date_order is not None:
+            check_choice("data.date_order", self.date_order, ORDERS)
+        if self.dash is not None:
+            check_choice("data.dash", self.dash, ["zero", "missing"])
+
+    @property
+    def decimal_mark(self) -> str | None:
+        return _DECIMAL_MARKS[self.decimal]
 
 
-def read_table(path: str | Path, options: ReadOptions | None = None, expect: Sequence[str] = ()) -> Table:
+def read_table(
+    path: str | Path, options: ReadOptions | None = None, expect: Sequence[str] = (), edition: int = EDITION
+) -> Table:
     """Read delimited text, an xlsx workbook or Parquet, compressed or not, whatever the file is called.
 
     `expect` holds column names that help to find the header, delimiter, code page and sheet.
     """
     path, options = Path(str(path)).expanduser(), options or ReadOptions()
-    if options.decimal not in _DECIMAL_MARKS:
-        raise InputError(f"data.decimal={quote(options.decimal)} must be point or comma.")
-    decimal = _DECIMAL_MARKS[options.decimal]
+    decimal = options.decimal_mark
     encoding, delimiter, sheet = (
         None if value is None else str(value)
         for value in (options.encoding, options.delimiter, options.sheet)
     )
-    if options.date_order is not None:
-        check_choice("data.date_order", options.date_order, ORDERS)
     source, content = path.name, read_bytes(path, sheet)
 
     notes: list[str] = []
@@ -59,7 +72,10 @@ def read_table(path: str | Path, options: ReadOptions | None = None, expect: Seq
         records, delimiter = parquet_records(content, source, decimal or "."), ","
         table = build_table(next(records)[1], records, source, is_workbook=True)
     elif content.startswith(ZIP):
-        records, delimiter = workbook_records(content, source, sheet, decimal or ".", expect), ","
+        records, delimiter = (
+            workbook_records(content, source, sheet, decimal or ".", expect, edition > 1),
+            ",",
+        )
         table = _below_header(records, source, expect, is_workbook=True)
     else:
         text, notes = decode(content, source, encoding, expect)
@@ -72,6 +88,8 @@ def read_table(path: str | Path, options: ReadOptions | None = None, expect: Seq
         decimal=decimal,
         usual_decimal=_usual_decimal(table, delimiter),
         notes=(*notes, *table.notes),
+        edition=edition,
+        dash=options.dash,
     )
 
 
@@ -91,7 +109,9 @@ def _below_header(records: Iterator[Record], source: str, expect: Sequence[str],
     (line, header), body = first[position], first[position + 1 :]
     if not is_workbook and _has_row_names(header, body):
         header = ["", *header]
-    table = _without_row_of_units(build_table(header, chain(body, records), source, is_workbook))
+    table = _without_questions(
+        _without_row_of_units(build_table(header, chain(body, records), source, is_workbook))
+    )
     if position:
         note = f"The header is on line {line}; the text above it was skipped."
         table = replace(table, notes=(note, *table.notes))
@@ -107,9 +127,39 @@ def _without_row_of_units(table: Table) -> Table:
     others = (text for column, text in cells.items() if column not in above_numbers)
     if not above_numbers or not all(map(_NO_VALUE.fullmatch, others)):
         return table
-    note = f"Line {table.lines[0]} holds units, and was skipped."
-    table = table.take(table.places > 0)
-    return replace(table, places=table.places - 1, notes=(*table.notes, note))
+    return _without_first(table, 1, f"Line {table.lines[0]} holds units, and was skipped.")
+
+
+def _without_questions(table: Table) -> Table:
+    """A survey's export goes on with its header: a row of questions, and perhaps one of their codes."""
+    for rows in range(min(_MOST_SUBHEADINGS, len(table) - 1), 0, -1):
+        is_coded = all(column.text(rows - 1).startswith('{"ImportId"') for column in table.columns)
+        if is_coded or (len(table) >= _ENOUGH_ROWS and _are_headings(table, rows)):
+            note = (
+                f"The header goes on to line {table.lines[rows - 1]}; the rows below the names were skipped."
+            )
+            return _without_first(table, rows, note)
+    return table
+
+
+def _are_headings(table: Table, rows: int) -> bool:
+    """Whether the first rows hold only words that occur nowhere below, above numbers and above categories."""
+    for column in table.columns:
+        heads = column.codes[:rows]
+        if np.isin(column.codes[rows:], [code for code in heads.tolist() if column.texts[code]]).any():
+            return False
+    if any(column.is_number[:rows].any() for column in table.columns):
+        return False
+    worded = [column for column in table.columns if not column.blank[:rows].any()]
+    numeric = [column for column in worded if column.is_number[rows:].mean() > 0.5]
+    return bool(numeric) and (
+        len(numeric) > 1 or any(len(c.texts) < len(table) / 2 for c in worded if c not in numeric)
+    )
+
+
+def _without_first(table: Table, rows: int, note: str) -> Table:
+    table = table.take(table.places >= rows)
+    return replace(table, places=table.places - rows, notes=(*table.notes, note))
 
 
 def _has_row_names(header: list[str], body: Sequence[Record]) -> bool:
@@ -128,12 +178,11 @@ def build_table(
     names = [clean(name) for name in header]
     named = [i for i, name in enumerate(names) if not _UNNAMED.fullmatch(name)]
     check_limit(source, "columns", len(named))
-    _check_distinct([names[i] for i in named], source)
+    distinct, notes = distinct_names([names[i] for i in named])
     grid, texts, lines, short = _gather(records, len(names), source, is_workbook)
 
     filled = np.array([bool(text) for text in texts])[grid]
     keep = filled[:, named].any(axis=1) & ~_repeats_header(grid, texts, names, named)
-    notes = []
     if len(named) > 2:
         # Lines of prose under the table, such as its source, fill only their first cell.
         is_prose = np.array([text[:1].isalpha() or text[:1] in "#*(©" for text in texts])[grid[:, named[0]]]
@@ -158,11 +207,11 @@ def build_table(
     ]
 
     columns = []
-    for i in named:
+    for i, name in zip(named, distinct, strict=True):
         codes, used = pd.factorize(grid[keep, i])
         written = [texts[j] for j in used.tolist()]
         present = ["" if text.lower() in MISSING else text for text in written]
-        columns.append(Column(names[i], codes.astype(np.int64), present, written))
+        columns.append(Column(name, codes.astype(np.int64), present, written))
     return Table(source, tuple(columns), lines[keep], np.arange(keep.sum()), notes=tuple(notes))
 
 
@@ -200,11 +249,21 @@ def _repeats_header(grid: Integers, texts: list[str], names: list[str], named: l
     return np.isin(np.arange(len(grid)), rows)
 
 
-def _check_distinct(names: Sequence[str], source: str) -> None:
-    seen = set()
+def distinct_names(names: Sequence[str]) -> tuple[list[str], list[str]]:
+    """The names, with each repeated one numbered; and a note on each such name.
+
+    >>> distinct_names(["score", "age", "Score"])[0]
+    ['score (1)', 'age', 'Score (2)']
+    """
+    counts = Counter(map(fold_name, names))
+    taken, renamed = set(counts), defaultdict[str, list[str]](list)
+    distinct = []
     for name in names:
-        if fold_name(name) in seen:
-            raise InputError(
-                f"{source} has two columns named {quote(name)}. Rename one, or add a header if there is none."
-            )
-        seen.add(fold_name(name))
+        key = fold_name(name)
+        if counts[key] > 1:
+            numbered = (f"{name} ({number})" for number in count(len(renamed[key]) + 1))
+            name = next(new for new in numbered if fold_name(new) not in taken)
+            taken.add(fold_name(name))
+            renamed[key].append(name)
+        distinct.append(name)
+    return distinct, [f"Columns that share a name were numbered: {listing(new)}." for new in renamed.values()]

@@ -54,6 +54,10 @@ def text_records(
     if delimiter is None:
         sample = text[: 1 << 20]
         delimiter = max(",;\t|", key=lambda candidate: _fit(sample, candidate, expect))
+        # Spaces also stand inside cells, so they must reveal more names, or be all that there is.
+        (matches, records, _), spaced = _fit(sample, delimiter, expect), _fit(sample, " ", expect)
+        if spaced[0] > matches or (not expect and not records and spaced[1]):
+            delimiter = " "
     delimiter = _DELIMITER_NAMES.get(delimiter.lower(), delimiter)
     if len(delimiter) != 1 or delimiter in '"\r\n':
         raise InputError(
@@ -94,7 +98,7 @@ def _split(text: str, source: str, delimiter: str) -> Iterator[Record]:
 
 
 def workbook_records(
-    content: bytes, source: str, sheet: str | None, decimal: str, expect: Sequence[str]
+    content: bytes, source: str, sheet: str | None, decimal: str, expect: Sequence[str], pads_codes: bool
 ) -> Iterator[Record]:
     import openpyxl  # Slow to import, and most tables are text.
 
@@ -102,10 +106,10 @@ def workbook_records(
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             check_limit(f"{source}, once unpacked,", "bytes", sum(e.file_size for e in archive.infolist()))
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # They concern styles, which are not read.
+            warnings.simplefilter("ignore")  # They concern styles, which do not change a value.
             workbook = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
         chosen = _choose_sheet(workbook.worksheets, source, sheet, expect)
-        yield from _sheet_records(chosen, source, decimal)
+        yield from _sheet_records(chosen, source, decimal, pads_codes)
     except InputError:
         raise
     except Exception as error:  # openpyxl passes on whatever its zip and XML parsers raise.
@@ -131,14 +135,24 @@ def _choose_sheet(sheets: list[Any], source: str, wanted: str | None, expect: Se
     return best[0]
 
 
-def _sheet_records(sheet: Any, source: str, decimal: str) -> Iterator[Record]:
+def _sheet_records(sheet: Any, source: str, decimal: str, pads_codes: bool = False) -> Iterator[Record]:
     sheet.reset_dimensions()  # Writers often declare the wrong size.
     cells = 0
-    for line, values in enumerate(sheet.iter_rows(values_only=True), start=1):
-        cells += len(values)
+    for line, row in enumerate(sheet.iter_rows(), start=1):
+        cells += len(row)
         check_limit(source, "lines", line)
         check_limit(source, "cells", cells)
-        yield line, [cell_text(value, decimal) for value in values]
+        yield line, [(pads_codes and _code(cell)) or cell_text(cell.value, decimal) for cell in row]
+
+
+def _code(cell: Any) -> str:
+    """A whole number as Excel shows it under a format such as 00000 or 000-00-0000; else nothing."""
+    if type(cell.value) is not int or cell.value < 0:
+        return ""
+    pattern = re.sub(r'[\\"]|;@$', "", cell.number_format or "")
+    if not re.fullmatch(r"00+([- ]0+)*", pattern) or len(str(cell.value)) > pattern.count("0"):
+        return ""
+    return pattern.replace("0", "{}").format(*str(cell.value).zfill(pattern.count("0")))
 
 
 def number_text(digits: str, decimal: str) -> str:

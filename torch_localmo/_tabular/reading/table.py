@@ -1,10 +1,10 @@
 """A table of cleaned text, whose columns can be read as categories or as numbers."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,6 +16,9 @@ Integers = NDArray[np.int64]
 Floats = NDArray[np.float64]
 Mask = NDArray[np.bool_]
 
+# Of the rules for reading. A run that began under earlier ones needs them to resume. Edition 2 added
+# durations, more timestamps and names of identifiers, the accountant's dash, and codes in workbooks.
+EDITION = 2
 FEW_VALUES = 20  # Up to this many distinct values, a column is never taken for an identifier.
 _NO_NUMBER = MISSING | MISSING_NUMBER
 
@@ -28,18 +31,40 @@ class Categories(NamedTuple):
     names: list[str]  # The commonest spelling of each key.
 
 
+class NumberTexts(Sequence[str]):
+    """The texts of numbers that came as numbers. Each is written only if it is asked for."""
+
+    def __init__(self, values: NDArray[Any]) -> None:
+        self.values = values
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __getitem__(self, index: Any) -> Any:
+        value = self.values[index]
+        return str(value).removesuffix(".0") if np.isfinite(value) else ""
+
+
 @dataclass(frozen=True, eq=False)
 class Column:
     """Row i holds `texts[codes[i]]`, so each distinct text is parsed once. A missing cell is ""."""
 
     name: str
     codes: Integers
-    texts: list[str]
-    written: list[str]  # The same texts, with the markers of missing values left in.
+    texts: Sequence[str]
+    written: Sequence[str]  # The same texts, with the markers of missing values left in.
+
+    @property
+    def is_typed(self) -> bool:
+        """Whether it came as numbers, so that no text needs parsing."""
+        return isinstance(self.texts, NumberTexts)
 
     def take(self, rows: Mask) -> "Column":
         used, first, codes = np.unique(self.codes[rows], return_index=True, return_inverse=True)
         order = first.argsort()
+        if isinstance(self.texts, NumberTexts):
+            numbers = NumberTexts(self.texts.values[used[order]])
+            return Column(self.name, order.argsort()[codes], numbers, numbers)
         texts, written = ([cells[i] for i in used[order].tolist()] for cells in (self.texts, self.written))
         return Column(self.name, order.argsort()[codes], texts, written)
 
@@ -72,11 +97,16 @@ class Column:
     @cached_property
     def blank(self) -> Mask:
         """The rows that count as missing if this is a column of numbers."""
+        if self.is_typed:
+            return ~self.is_number
         return np.array([text.lower() in _NO_NUMBER for text in self.texts], bool)[self.codes]
 
     @cached_property
     def readings(self) -> dict[str, Floats]:
         """The numbers under each decimal mark; NaN where a cell is not one."""
+        if isinstance(self.texts, NumberTexts):
+            values = self.texts.values.astype(np.float64)
+            return dict.fromkeys(".,", np.where(np.isfinite(values), values, np.nan)[self.codes])
         point = [parse_number(text, ".") for text in self.texts]
         comma = [
             parse_number(text, ",") if "," in text or "." in text else number
@@ -105,6 +135,8 @@ class Table:
     decimal: str | None = None  # The decimal mark, if the user gave it.
     usual_decimal: str | None = "."  # The mark that this kind of file has, if nothing in it says otherwise.
     notes: tuple[str, ...] = ()
+    edition: int = EDITION
+    dash: str | None = None  # What a dash among numbers is, if the user said so: "zero" or "missing"
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -115,6 +147,11 @@ class Table:
     def column(self, name: object, purpose: str) -> Column:
         column = self.find(name)
         if column is None:
+            if self.find(f"{name} (2)"):
+                raise InputError(
+                    f"{self.source} has several columns named {quote(name)} ({purpose}). Rename one, or "
+                    f"choose by its place, as in {quote(f'{name} (2)')}."
+                )
             real = listing((column.name for column in self.columns), most=60)
             raise InputError(
                 f"{self.source} has no column {quote(name)} ({purpose}). Its columns are {real}."
@@ -160,7 +197,7 @@ class Table:
         written = {}
         for column in (self.column(name, "data.id") for name in names):
             cells = np.full(self.places[-1] + 1, "", object)
-            cells[self.places] = np.array(column.written, object)[column.codes]
+            cells[self.places] = np.array(list(column.written), object)[column.codes]
             written[column.name] = cells.tolist()
         return written
 

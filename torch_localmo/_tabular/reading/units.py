@@ -60,8 +60,10 @@ def split_unit(text: str) -> tuple[str, str]:
 
 def without_units(column: Column) -> tuple[Column, Units]:
     """The column with its units taken off, and each row's unit."""
+    if column.is_typed:
+        return column, np.full(len(column.codes), "", object)
     texts, units = zip(*map(split_unit, column.texts), strict=True)
-    bare = column if list(texts) == column.texts else replace(column, texts=list(texts))
+    bare = column if list(texts) == list(column.texts) else replace(column, texts=list(texts))
     return bare, np.array(units, object)[column.codes]
 
 

@@ -1,10 +1,11 @@
 """Accuracy, rates and gaps of hard decisions, with 95% confidence intervals."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from itertools import permutations
 from statistics import NormalDist
+from typing import Any, NamedTuple
 
 import torch
 
@@ -13,6 +14,19 @@ from ..predictions import Predictions
 ALPHA = 0.05
 
 Count = tuple[int, int]  # Successes and trials.
+
+
+class Score(NamedTuple):
+    name: str
+    meaning: str
+
+
+SCORES = {
+    "balanced_accuracy": Score("balanced accuracy", "mean of the two labels' accuracies"),
+    "recall": Score("recall", "share of truly positive rows that the model finds"),
+    "precision": Score("precision", "share of positive decisions that are right"),
+    "auc": Score("AUC", "chance that a positive row outscores a negative one"),
+}
 
 
 @dataclass(frozen=True)
@@ -40,8 +54,20 @@ class Metrics:
     overall: Rates
     groups: dict[str, Rates]
     # demographic_parity, equal_opportunity and equalized_odds are the largest difference between two
-    # groups; disparate_impact is the smallest ratio.
+    # groups; disparate_impact is the smallest ratio. min_recall and max_false_positive_rate are the
+    # worst group's own rate.
     gaps: dict[str, Estimate | None]
+    positives: int = 0
+    scores: dict[str, Estimate | None] = field(default_factory=dict)  # By the keys of SCORES
+
+    @classmethod
+    def from_plain(cls, plain: Mapping[str, Any]) -> "Metrics":
+        def estimates(entries: Mapping[str, Any]) -> dict[str, Any]:
+            return {key: Estimate(**e) if isinstance(e, dict) else e for key, e in entries.items()}
+
+        overall = Rates(**estimates(plain["overall"]))
+        groups = {name: Rates(**estimates(rates)) for name, rates in plain["groups"].items()}
+        return cls(overall, groups, estimates(plain["gaps"]), plain["positives"], estimates(plain["scores"]))
 
 
 def evaluate(predictions: Predictions) -> dict[str, Metrics]:
@@ -54,6 +80,7 @@ def evaluate(predictions: Predictions) -> dict[str, Metrics]:
             predictions.labels[rows],
             predictions.groups[rows],
             predictions.group_names,
+            predictions.logits[rows],
         )
         for split, rows in splits.items()
         if rows.any()
@@ -61,7 +88,11 @@ def evaluate(predictions: Predictions) -> dict[str, Metrics]:
 
 
 def group_metrics(
-    decisions: torch.Tensor, labels: torch.Tensor, groups: torch.Tensor, group_names: Sequence[str]
+    decisions: torch.Tensor,
+    labels: torch.Tensor,
+    groups: torch.Tensor,
+    group_names: Sequence[str],
+    logits: torch.Tensor | None = None,
 ) -> Metrics:
     """Decisions and labels are 0 or 1. A row of group -1 counts only in the overall rates."""
     cells = 4 * (groups.long() + 1) + 2 * labels.long() + decisions.long()
@@ -70,14 +101,25 @@ def group_metrics(
     selected, true_positive, false_positive = (
         [group[rate] for group in counts if group[rate][1]] for rate in (1, 2, 3)
     )
+    tn, fp, fn, tp = confusion.sum(0).tolist()
+    overall = _rates(_counts(tn, fp, fn, tp))
     return Metrics(
-        overall=_rates(_counts(*confusion.sum(0).tolist())),
+        overall=overall,
         groups={name: _rates(group) for name, group in zip(group_names, counts, strict=True)},
         gaps={
             "demographic_parity": _largest_difference(selected),
             "equal_opportunity": _largest_difference(true_positive),
             "equalized_odds": _largest_difference(true_positive, false_positive),
             "disparate_impact": _smallest_ratio(selected),
+            "min_recall": _extreme(min, true_positive),
+            "max_false_positive_rate": _extreme(max, false_positive),
+        },
+        positives=tp + fn,
+        scores={
+            "balanced_accuracy": _balanced_accuracy(overall),
+            "recall": overall.true_positive_rate,
+            "precision": wilson(tp, tp + fp) if tp + fp else None,
+            "auc": None if logits is None else _auc(logits[labels == 1], logits[labels == 0]),
         },
     )
 
@@ -100,6 +142,47 @@ def _rates(counts: Sequence[Count]) -> Rates:
     return Rates(counts[0][1], *(wilson(*count) if count[1] else None for count in counts))
 
 
+def _balanced_accuracy(rates: Rates) -> Estimate | None:
+    hits, alarms = rates.true_positive_rate, rates.false_positive_rate
+    if hits is None or alarms is None:
+        return None
+    difference = _difference(hits, alarms)
+    return Estimate((1 + difference.value) / 2, (1 + difference.low) / 2, (1 + difference.high) / 2)
+
+
+def _auc(positives: torch.Tensor, negatives: torch.Tensor) -> Estimate | None:
+    """The chance that a positive row outscores a negative one, with DeLong's interval."""
+    if min(len(positives), len(negatives)) == 0:
+        return None
+    shares = [_share_below(positives, negatives), _share_below(negatives, positives)]
+    value = float(shares[0].mean())
+    variance = sum(float(share.var()) / len(share) if len(share) > 1 else 1.0 for share in shares)
+    half = NormalDist().inv_cdf(1 - ALPHA / 2) * math.sqrt(variance)
+    return Estimate(value, max(0.0, value - half), min(1.0, value + half))
+
+
+def _share_below(values: torch.Tensor, others: torch.Tensor) -> torch.Tensor:
+    """For each value, the share of the others below it. A tie counts half."""
+    ranked = others.sort().values
+    twice = torch.searchsorted(ranked, values) + torch.searchsorted(ranked, values, right=True)
+    return twice.double() / (2 * len(others))
+
+
+def _extreme(pick: Callable[[Iterable[float]], float], family: Sequence[Count]) -> Estimate | None:
+    """The lowest or highest rate, from intervals that hold for all groups at once."""
+    rates = [wilson(*count, ALPHA / len(family)) for count in family]
+    if not rates:
+        return None
+    return Estimate(pick(r.value for r in rates), pick(r.low for r in rates), pick(r.high for r in rates))
+
+
+def _difference(a: Estimate, b: Estimate) -> Estimate:
+    """Newcombe's interval, from two Wilson intervals."""
+    value = a.value - b.value
+    down, up = math.hypot(a.value - a.low, b.high - b.value), math.hypot(a.high - a.value, b.value - b.low)
+    return Estimate(value, value - down, value + up)
+
+
 def _pairs(*families: Sequence[Count]) -> list[tuple[Estimate, ...]]:
     """Ordered pairs of groups within each family, with intervals widened to hold for all pairs at once.
 
@@ -110,15 +193,10 @@ def _pairs(*families: Sequence[Count]) -> list[tuple[Estimate, ...]]:
 
 
 def _largest_difference(*families: Sequence[Count]) -> Estimate | None:
-    """Newcombe's interval for each difference, from the two Wilson intervals."""
-    pairs = _pairs(*families)
-    if not pairs:
+    gaps = [_difference(a, b) for a, b in _pairs(*families)]
+    if not gaps:
         return None
-    return Estimate(
-        max(a.value - b.value for a, b in pairs),
-        max(0.0, *(a.value - b.value - math.hypot(a.value - a.low, b.high - b.value) for a, b in pairs)),
-        max(a.value - b.value + math.hypot(a.high - a.value, b.value - b.low) for a, b in pairs),
-    )
+    return Estimate(max(g.value for g in gaps), max(0.0, *(g.low for g in gaps)), max(g.high for g in gaps))
 
 
 def _smallest_ratio(family: Sequence[Count]) -> Estimate | None:

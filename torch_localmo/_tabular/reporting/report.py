@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from importlib.resources import files
 from pathlib import Path
+from typing import Any
 
 import jinja2
 
@@ -11,12 +12,18 @@ from ..._files import write_atomically
 from ...fairness import Certificate
 from ..bound import CRITERIA, Bound
 from ..dataset import Dataset
-from .metrics import Metrics
+from .metrics import SCORES, Metrics
 from .verdict import judge
 
 
-def write_report(
-    path: Path,
+def write_report(path: Path, dataset: Dataset, **findings: Any) -> None:
+    """`findings` are the arguments of `render_report`."""
+    page = render_report(dataset, **findings)
+    with write_atomically(path) as file:
+        file.write(page.encode(errors="replace"))
+
+
+def render_report(
     dataset: Dataset,
     *,
     unconstrained: Mapping[str, Metrics] | None,
@@ -25,7 +32,7 @@ def write_report(
     certificate: Certificate | None = None,
     warnings: Sequence[str] = (),
     settings: Mapping[str, object] | None = None,
-) -> None:
+) -> str:
     """Each model is given by the result of `evaluate`. `settings` are listed as they are."""
     given = {"Constrained": constrained, "Unconstrained": unconstrained}
     models = {name: model for name, model in given.items() if model}
@@ -36,14 +43,20 @@ def write_report(
     )
     template = environment.from_string((files(__package__) / "report.html").read_text(encoding="utf-8"))
     main = next(iter(models.values()))
+    has_groups = len(dataset.group_names) > 1
     charted = "test" if "test" in main else "train"
     rates = CRITERIA[bound.criterion if bound else "demographic_parity"].rates
-    page = template.render(
+    return template.render(
         dataset=dataset,
         models=models,
         main=main,
         splits={split: title for split, title in [("train", "Training"), ("test", "Test")] if split in main},
-        criteria=CRITERIA,
+        criteria={
+            name: c
+            for name, c in CRITERIA.items()
+            if c.compares_groups == has_groups or (bound and name == bound.criterion)
+        },
+        scores=SCORES,
         verdict=judge(dataset, main, bound, certificate),
         charted=charted,
         axes={rate: _ticks([model[charted] for model in models.values()], rate) for rate in rates},
@@ -51,8 +64,6 @@ def write_report(
         warnings=warnings or _one_class_warnings(models),
         settings=settings or {},
     )
-    with write_atomically(path) as file:
-        file.write(page.encode(errors="replace"))
 
 
 def _ticks(models: Sequence[Metrics], rate: str) -> list[int]:
@@ -67,5 +78,5 @@ def _one_class_warnings(models: Mapping[str, Mapping[str, Metrics]]) -> list[str
     return [
         f"The {name.lower()} model predicts one class for every training row, so its gaps say nothing."
         for name, model in models.items()
-        if (rate := model["train"].overall.selection_rate) and rate.value in (0, 1)
+        if "train" in model and (rate := model["train"].overall.selection_rate) and rate.value in (0, 1)
     ]

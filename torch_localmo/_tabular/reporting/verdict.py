@@ -7,10 +7,14 @@ from ...fairness import Certificate
 from ..bound import CRITERIA, Bound
 from ..dataset import Dataset
 from ..reading.cells import quote
-from .metrics import Estimate, Metrics
+from .metrics import SCORES, Estimate, Metrics
 
 # A model is hardly better than the commoner label if it avoids less than this share of that rule's errors.
 _HARDLY_BETTER = 0.1
+# A label is neglected if it is on under this share of the rows, and under half of its rows are found.
+_RARE = 0.1
+# A criterion is much worse if it lies this much farther from parity, and this many times as far.
+_WORSE_BY, _WORSE_TIMES = 0.05, 1.5
 # Who a rate is measured on.
 _AMONG = {
     "selection_rate": "the rows",
@@ -48,25 +52,94 @@ def judge(
     if gap is not None:
         interval = f", with a 95% interval of {gap.low:.3f} to {gap.high:.3f}" if split == "test" else ""
         reasons.append(f"On the {rows}, the {shown.measure} is {gap.value:.3f}{interval}.")
-        reasons.append(_extremes(metrics[split], shown.criterion, dataset.label.positive))
+        if len(dataset.group_names) > 1:
+            reasons.append(_extremes(metrics[split], shown.criterion, dataset.label.positive))
     return Verdict(status, headline, reasons, _accuracy(dataset, metrics))
 
 
-def baseline_accuracy(dataset: Dataset) -> float:
+def baseline_accuracy(metrics: Mapping[str, Metrics]) -> float:
     """Of always predicting the training rows' commoner label: on the test rows, if there are any."""
-    rows = dataset.is_train if dataset.is_train.all() else ~dataset.is_train
-    return float((dataset.labels[rows] == _commoner_label(dataset)).double().mean())
+    judged = metrics[_judged_split(metrics)[0]]
+    share = judged.positives / judged.overall.rows
+    return share if _commoner_label(metrics) else 1 - share
 
 
-def accuracy_warnings(dataset: Dataset, metrics: Mapping[str, Metrics]) -> list[str]:
+def cost_warnings(
+    dataset: Dataset,
+    metrics: Mapping[str, Metrics],
+    unconstrained: Mapping[str, Metrics],
+    bound: Bound | None,
+) -> list[str]:
+    return accuracy_warnings(dataset, metrics, bound) + _side_effects(metrics, unconstrained, bound)
+
+
+def accuracy_warnings(
+    dataset: Dataset, metrics: Mapping[str, Metrics], bound: Bound | None = None
+) -> list[str]:
+    """Weights, or a bound on each group's own rate, give up plain accuracy on purpose."""
     split, rows = _judged_split(metrics)
-    accuracy, baseline = metrics[split].overall.accuracy, baseline_accuracy(dataset)
+    name, accuracy, baseline = "accuracy", metrics[split].overall.accuracy, baseline_accuracy(metrics)
+    neglect = _neglect(dataset, metrics)
+    if dataset.is_weighted or (bound is not None and not CRITERIA[bound.criterion].compares_groups):
+        name, accuracy, baseline, neglect = (
+            "balanced accuracy",
+            metrics[split].scores["balanced_accuracy"],
+            0.5,
+            [],
+        )
     if accuracy is None or accuracy.value > baseline + _HARDLY_BETTER * (1 - baseline):
-        return []
+        return neglect
     return [
         f"The model is {'hardly' if accuracy.value > baseline else 'no'} better than always predicting the "
-        f"commoner label: its accuracy on the {rows} is {accuracy.value:.3f}, against {baseline:.3f}. The "
-        "features may say little about the label, or a bound may be too tight."
+        f"commoner label: its {name} on the {rows} is {accuracy.value:.3f}, against {baseline:.3f}. The "
+        "features may say little about the label, or a bound may be too tight.",
+        *neglect,
+    ]
+
+
+def _side_effects(
+    constrained: Mapping[str, Metrics], unconstrained: Mapping[str, Metrics], bound: Bound | None
+) -> list[str]:
+    """A warning about the criteria that the bound has made much worse, if the training rows agree."""
+    split, rows = _judged_split(constrained)
+    changes: dict[tuple[float, float], str] = {}  # Equalized odds often repeats equal opportunity.
+    for name, criterion in CRITERIA.items():
+        pairs = [(unconstrained[s].gaps[name], constrained[s].gaps[name]) for s in constrained]
+        values = [(old.value, new.value) for old, new in pairs if old and new]
+        if (
+            bound is None
+            or name == bound.criterion
+            or not criterion.compares_groups
+            or len(values) < len(pairs)
+        ):
+            continue
+        before, after = values[list(constrained).index(split)]
+        was = criterion.shortfall(before)
+        is_much_worse = criterion.shortfall(after) >= max(was + _WORSE_BY, _WORSE_TIMES * was)
+        if is_much_worse and all(criterion.shortfall(new) > criterion.shortfall(old) for old, new in values):
+            change = (
+                f"the {criterion.title.lower()} ({criterion.meaning}) went from {before:.3f} to {after:.3f}"
+            )
+            changes.setdefault((before, after), change)
+    if not changes:
+        return []
+    return [
+        f"Meeting the bound has made another criterion much worse: on the {rows}, "
+        f"{', and '.join(changes.values())}. The criteria conflict, so bound the one that matters most."
+    ]
+
+
+def _neglect(dataset: Dataset, metrics: Mapping[str, Metrics]) -> list[str]:
+    split, rows = _judged_split(metrics)
+    overall, is_positive = metrics[split].overall, not _commoner_label(metrics)
+    rate = overall.true_positive_rate if is_positive else overall.false_positive_rate
+    share = 1 - baseline_accuracy(metrics)
+    if rate is None or share >= _RARE or (found := rate.value if is_positive else 1 - rate.value) >= 0.5:
+        return []
+    label = dataset.label.positive if is_positive else dataset.label.negative
+    return [
+        f"The label {quote(label)} is on {share:.1%} of the {rows}, and the model finds only {found:.0%} of "
+        "those. To find more, at the cost of more false alarms, set data.class_weight=balanced."
     ]
 
 
@@ -75,8 +148,9 @@ def _judged_split(metrics: Mapping[str, Metrics]) -> tuple[str, str]:
     return split, f"{metrics[split].overall.rows:,} {name} rows"
 
 
-def _commoner_label(dataset: Dataset) -> bool:
-    return bool(dataset.labels[dataset.is_train].mean() > 0.5)
+def _commoner_label(metrics: Mapping[str, Metrics]) -> bool:
+    rows = metrics.get("train") or metrics["test"]
+    return rows.positives > rows.overall.rows / 2
 
 
 def _headline(
@@ -104,7 +178,12 @@ def _headline(
 
 
 def _extremes(metrics: Metrics, criterion: str, positive: str) -> str:
-    """Which two groups set the gap."""
+    """Which groups set the gap."""
+    if not (own := CRITERIA[criterion]).compares_groups:
+        rates = [
+            (e.value, name) for name, rates in metrics.groups.items() if (e := getattr(rates, own.rates[0]))
+        ]
+        return f"It is that of the group {quote((min if own.is_floor else max)(rates)[1])}."
     pairs = []
     for rate in CRITERIA[criterion].rates:
         known = [(e.value, name) for name, rates in metrics.groups.items() if (e := getattr(rates, rate))]
@@ -120,8 +199,10 @@ def _extremes(metrics: Metrics, criterion: str, positive: str) -> str:
 def _accuracy(dataset: Dataset, metrics: Mapping[str, Metrics]) -> str:
     split, rows = _judged_split(metrics)
     accuracy = metrics[split].overall.accuracy
-    label = dataset.label.positive if _commoner_label(dataset) else dataset.label.negative
+    label = dataset.label.positive if _commoner_label(metrics) else dataset.label.negative
+    scores = (f"{SCORES[name].name} {e.value:.3f}" for name, e in metrics[split].scores.items() if e)
     return (
         f"The model is right on {accuracy.value if accuracy else 0:.1%} of the {rows}. Always predicting the "
-        f"commoner label, {quote(label)}, is right on {baseline_accuracy(dataset):.1%}."
+        f"commoner label, {quote(label)}, is right on {baseline_accuracy(metrics):.1%}. "
+        f"The model has {', '.join(scores)}."
     )

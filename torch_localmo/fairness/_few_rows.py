@@ -1,0 +1,72 @@
+"""Aiming at new rows from a small table.
+
+Counting decisions, and moving the few rows next to the threshold, would fit the sample's accidents. So each
+rate is smoothed here, and the weights move along its gradient over all rows near the threshold.
+"""
+
+import numpy as np
+import torch
+
+from ._enforcement import rarer_share
+from ._network import Network
+from ._new_rows import FEWEST_ROWS, sigmoid, squeezed
+from ._rates import Rates
+from ._rows import Floats
+
+# The widths of the sigmoids, in standard deviations of the logits: for the rates, and for the directions.
+_RATE_WIDTH, _DIRECTION_WIDTH = 0.12, 0.5
+_ROUNDS = 6  # Of short moves, since the network bends and the projection takes some back
+_PROBE = 1e-2
+_SWEEPS = 15
+# A round's root mean square change of the logits, in their standard deviations: the most, and the least.
+_FARTHEST, _SETTLED = 0.3, 0.01
+
+
+def approach_smoothly(network: Network, rates: Rates, logits: Floats, shifts: Floats) -> Floats:
+    """Move the weights until the smoothed rates of the logits plus `shifts` meet the bound.
+
+    Returns the new logits. This bound is an aim, not a promise. If only a model of nearly one class meets
+    it, the weights stay.
+    """
+    shares = (rates.cells == np.arange(len(rates.sizes))[:, None]) / rates.sizes[:, None]
+    first, mobility, found = network.weights.read(), network.mobility(), logits
+    for _ in range(_ROUNDS):
+        start, unseen = network.weights.read(), found + shifts
+        if unseen.std() == 0:
+            break
+        near = sigmoid(unseen / (_DIRECTION_WIDTH * unseen.std()))
+        moves = torch.stack(
+            [network.gradient(np.flatnonzero(own), (own * near * (1 - near))[own > 0]) for own in shares]
+        )
+        moves = torch.nn.functional.normalize(moves * mobility, dim=1)
+        effects = []
+        for move in moves:
+            network.weights.move_to(start + _PROBE * move, project=False)
+            effects.append((network.logits() - found) / _PROBE)
+        lengths = _lengths(rates, shares, unseen, np.array(effects))
+        network.weights.move_to(
+            start + torch.from_numpy(lengths).to(moves) @ moves, project=bool(lengths.any())
+        )
+        before, found = found, network.logits()
+        if not np.abs(found - before).mean() > _SETTLED * unseen.std():
+            break
+    if np.isfinite(found).all() and rarer_share(found) >= rarer_share(logits) / 2:
+        return found
+    network.weights.move_to(first, project=False)
+    return logits
+
+
+def _lengths(rates: Rates, shares: Floats, logits: Floats, effects: Floats) -> Floats:
+    """How far to go along each cell's direction, by proximal steps on the dual of the shortest move."""
+    lengths, width = np.zeros(len(shares)), _RATE_WIDTH * logits.std()
+    families = [f.start + np.flatnonzero(rates.sizes[f] >= FEWEST_ROWS) for f in rates.families]
+    damping = max(3, len(shares))  # All directions may raise the same rows.
+    for _ in range(_SWEEPS * damping):
+        selected = sigmoid((logits + lengths @ effects) / width)
+        slopes = np.abs((shares * effects) @ (selected * (1 - selected))) / width + 1e-3
+        smoothed = shares @ selected
+        for cells in (cells for cells in families if len(cells) >= rates.fewest_cells):
+            wanted = squeezed(rates, (smoothed - slopes * lengths)[cells], 1 / slopes[cells])
+            lengths[cells] += (wanted - smoothed[cells]) / (damping * slopes[cells])
+        lengths /= max(1.0, np.sqrt(np.mean((lengths @ effects) ** 2)) / (_FARTHEST * logits.std()))
+    return lengths

@@ -1,0 +1,485 @@
+"""The fair classifier as a scikit-learn estimator."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from numbers import Integral
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+try:
+    import pandas as pd
+    from sklearn.base import BaseEstimator, ClassifierMixin
+    from sklearn.utils.validation import check_is_fitted
+
+    from .._tabular.fitting.fitter import Fitter
+    from .._tabular.record import Labelled, Record
+except ImportError as error:
+    raise ImportError("FairClassifier needs an extra: pip install 'torch-localmo[sklearn]'") from error
+
+from .._errors import check_count, check_number
+from .._files import write_atomically
+from .._tabular.bound import CRITERIA, Bound, find_criterion, make_bound
+from .._tabular.classifier import Classifier
+from .._tabular.dataset import Dataset
+from .._tabular.fitting.plan import LINEAR_RADIUS, USUAL_RADIUS, make_plan, usual_method
+from .._tabular.fitting.rows import TrainingRows
+from .._tabular.in_memory import known_groups, label_names, sorted_classes, stored_classes, training_set
+from .._tabular.reading.cells import listing, quote
+from .._tabular.reading.frames import frame_table
+from .._tabular.reading.reader import ReadOptions
+from .._tabular.reading.table import Table
+from .._tabular.targets import obvious_positive
+from .._training.settings import Settings
+from .._warnings import warn
+from ..constraints import Constraint, SpectralBall
+from ..fairness import Certificate
+from ._sklearn_inputs import as_frame, as_groups, as_labels, as_weights, reworded, rewording, two_classes
+
+__all__ = ["FairClassifier"]
+
+_PICKLE_VERSION = 1
+_Columns = str | Sequence[str] | None
+
+
+class FairClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
+    """A binary classifier whose decisions meet a fairness bound, and need no group at prediction time.
+
+    `X` is an array, or a DataFrame that may hold text, dates and missing cells. The bound is met on the
+    training rows, and aimed at on new ones. From the same rows and seed, the `localmo` command fits the
+    same model.
+
+    Args:
+        criterion: "demographic_parity", "equal_opportunity", "equalized_odds", "disparate_impact",
+            "min_recall", "max_false_positive_rate", or None for no bound.
+        bound: None means 0.05 for a difference of rates, 0.8 for "disparate_impact" and "min_recall", and
+            0.1 for "max_false_positive_rate".
+        class_weight: "balanced", or a weight for each label. It raises a rare label's recall.
+        pos_label: The label that the rates count. None means the second of `classes_`.
+        hidden: The sizes of the hidden layers. None means (64, 32), or a linear model for a small table
+            that shows no need of more.
+        constraint: The set for each weight matrix, or None. "auto" is a spectral ball.
+        steps: Of the optimizer. None means 100 to 1,000, by the size of the table.
+        batch_size: Rows in a step, or None for all.
+        held_out: The share of a large table that is kept out of the batches, to measure what the model
+            memorises. With 0, the bound is aimed at the training rows only.
+        compare: Whether to fit the model with no bound too, for the report and to warn if meeting the bound
+            makes another criterion much worse.
+        sensitive_as_feature: Whether the model sees the sensitive columns.
+        thresholds: Where to divide a sensitive column of numbers into groups, such as `[25, 60]`.
+        small_groups: What a group that is too small for a bound does: "stop", "drop", "merge" or "keep".
+        drop: Columns that are not features.
+        categorical: Columns whose numbers are codes.
+        numeric: Columns that are numbers, although they look like codes or identifiers.
+        missing: The values that mean a missing one. None means NA, N/A, ?, null and the like.
+        date_order: "dmy", "mdy" or "ymd", for text such as 01/02/24.
+        decimal: "point" or "comma", for text such as 1.234.
+        dash: "zero" or "missing", for a dash among numbers.
+        random_state: Of the first weights and the batches. No global generator is read or changed.
+
+    Attributes:
+        classes_: The two labels, sorted.
+        hidden_: The sizes of the hidden layers.
+        gap_: What the bound bounds, on the training rows.
+        columns_: A DataFrame that says how each column was read.
+
+    Example:
+        >>> import numpy as np, pandas as pd
+        >>> random = np.random.default_rng(0)
+        >>> sex = pd.Series(random.choice(["F", "M"], 400), name="sex")
+        >>> income, debt = random.normal(size=(2, 400))
+        >>> X = pd.DataFrame({"income": income + (sex == "M"), "debt": debt})
+        >>> y = np.where(X.income - 2 * X.debt > 0.5, "yes", "no")
+        >>> model = FairClassifier(bound=0.1, steps=50, compare=False).fit(X, y, sensitive_features=sex)
+        >>> model.gap_ <= 0.1, model.predict(pd.DataFrame({"income": [2, None], "debt": [-1, 3]})).tolist()
+        (True, ['yes', 'no'])
+    """
+
+    # With metadata routing, these arrive without a call of `set_fit_request`.
+    __metadata_request__fit: ClassVar = {"sensitive_features": True, "sample_weight": True}
+    __metadata_request__score: ClassVar = {"sample_weight": True}
+
+    def __init__(
+        self,
+        criterion: str | None = "demographic_parity",
+        bound: float | None = None,
+        *,
+        class_weight: str | Mapping[Any, float] | None = None,
+        pos_label: object = None,
+        hidden: Sequence[int] | None = None,
+        constraint: Constraint | str | None = "auto",
+        steps: int | None = None,
+        batch_size: int | None = 256,
+        held_out: float = 0.125,
+        compare: bool = True,
+        sensitive_as_feature: bool = False,
+        thresholds: float | Sequence[float] | Mapping[str, Any] | None = None,
+        small_groups: str = "stop",
+        drop: _Columns = None,
+        categorical: _Columns = None,
+        numeric: _Columns = None,
+        missing: Sequence[str | float] | None = None,
+        date_order: str | None = None,
+        decimal: str | None = None,
+        dash: str | None = None,
+        random_state: int | np.random.RandomState | None = 0,
+    ) -> None:
+        self.criterion = criterion
+        self.bound = bound
+        self.class_weight = class_weight
+        self.pos_label = pos_label
+        self.hidden = hidden
+        self.constraint = constraint
+        self.steps = steps
+        self.batch_size = batch_size
+        self.held_out = held_out
+        self.compare = compare
+        self.sensitive_as_feature = sensitive_as_feature
+        self.thresholds = thresholds
+        self.small_groups = small_groups
+        self.drop = drop
+        self.categorical = categorical
+        self.numeric = numeric
+        self.missing = missing
+        self.date_order = date_order
+        self.decimal = decimal
+        self.dash = dash
+        self.random_state = random_state
+
+    @rewording()
+    def fit(
+        self, X: Any, y: Any, sensitive_features: Any = None, sample_weight: Any = None
+    ) -> "FairClassifier":
+        """Fit the model, or raise `BoundNotMetError`. Rows are matched by position.
+
+        Args:
+            sensitive_features: Each row's group, a column for each attribute, or names of columns of `X`.
+                A column of the DataFrame `X` that holds the same values is not a feature.
+            sample_weight: How much each row counts in the loss. The bound counts each row once, and a row
+                of weight 0 is left out.
+
+        Example:
+            >>> X, y = [[i] for i in range(100)], [i % 10 == 0 or i > 70 for i in range(100)]
+            >>> FairClassifier("min_recall", 0.9, steps=50, compare=False).fit(X, y).gap_ >= 0.9
+            True
+        """
+        frame, is_named = as_frame(X)
+        labels, weights = as_labels(y, len(frame)), as_weights(sample_weight, len(frame))
+        bound = None if self.criterion is None else self._bound(self.criterion, self.bound)
+        if bound is not None and sensitive_features is None and CRITERIA[bound.criterion].compares_groups:
+            warn(
+                f"fit got no sensitive_features, so the model is under no {bound.criterion} bound. Pass them "
+                "or, for a model with no bound, set criterion=None."
+            )
+            bound = None
+        two_classes(labels if weights is None else labels[weights > 0])
+        classes = self._negative_and_positive(two_classes(labels), bound)
+        table = self._table(frame)
+        dataset = training_set(
+            table,
+            pd.Series(labels == classes[1], dtype=int, name=str(getattr(y, "name", None) or "y")),
+            list(classes),
+            None if sensitive_features is None else self._table(as_groups(sensitive_features, frame)),
+            weights,
+            is_named=is_named,
+            **self._reading_keys(classes, bound),
+        )
+        fitter = self._fitter(dataset, bound)
+        with torch.inference_mode(False), torch.enable_grad():
+            fits = [fitter.fit(bound), *([fitter.fit(None)] if bound and self.compare else [])]
+        inputs = tuple(column.name for column in table.columns)
+        classifiers = [replace(fit.classifier, inputs=inputs, classes=_plain(classes)) for fit in fits]
+        notes, metrics = tuple(map(reworded, dataset.notes)), [fit.metrics["train"] for fit in fits]
+        about = notes, tuple(fits[0].warnings), dataset.columns_read, dataset.is_weighted
+        self._adopt(Record(classifiers, metrics, *about), classes, list(frame.columns) if is_named else None)
+        self.gap_ = None if bound is None else fits[0].gap("train", bound.criterion)
+        self.columns_ = pd.DataFrame(dataset.columns_read, columns=["column", "read as", "details"])
+        for doubt in *dataset.omissions, *dataset.warnings, *self._record.doubts(self._record.findings()):
+            warn(reworded(doubt))
+        return self
+
+    def decision_function(self, X: Any) -> NDArray[np.float64]:
+        """The logit of `classes_[1]`. A DataFrame's columns are found by name, and others are ignored.
+
+        Example:
+            >>> model = FairClassifier(None, steps=20).fit([[0], [1], [2], [3]], ["a", "a", "b", "b"])
+            >>> (model.decision_function([[0], [3]]) > 0).tolist()
+            [False, True]
+        """
+        logits = self._logits(X)
+        return logits if self._positive == 1 else -logits
+
+    def predict_proba(self, X: Any) -> NDArray[np.float64]:
+        chances = torch.from_numpy(self.decision_function(X)).sigmoid().numpy()
+        return np.column_stack([1 - chances, chances])
+
+    def predict(self, X: Any) -> NDArray[Any]:
+        is_positive = self._logits(X) > 0
+        return np.asarray(self.classes_[np.where(is_positive, self._positive, 1 - self._positive)])
+
+    @rewording()
+    def certify(
+        self,
+        X: Any,
+        y: Any = None,
+        sensitive_features: Any = None,
+        *,
+        confidence: float = 0.95,
+        bound: float | None = None,
+        criterion: str | None = None,
+    ) -> Certificate:
+        """Test the bound on rows that had no part in fitting or choosing the model.
+
+        A model that was fitted to a bound rarely passes that same one, so fit it to a tighter one.
+
+        Args:
+            y: Needed by the criteria that count rows of one label.
+            sensitive_features: As in `fit`. None takes the sensitive columns from `X`.
+            bound: Another bound to test than the model's own.
+            criterion: Another criterion to test.
+
+        Example:
+            >>> X, y = [[i] for i in range(100)], [i >= 50 for i in range(100)]
+            >>> model = FairClassifier("min_recall", 0.9, steps=20, compare=False).fit(X, y)
+            >>> model.certify([[i + 0.5] for i in range(100)], y, bound=0.7).certified
+            True
+        """
+        check_is_fitted(self)
+        own = self._record.classifier.bound
+        if own is not None and criterion in (None, own.criterion):
+            criterion, bound = own.criterion, own.value if bound is None else bound
+        if criterion is None:
+            raise ValueError(
+                "This model has no bound on record. Pass the criterion and the bound to certify."
+            )
+        tested = self._bound(criterion, bound)
+        if y is None and CRITERIA[criterion].rated_labels:
+            raise ValueError(f"{criterion} counts rows of one label, so pass y too.")
+        return self._record.certify(self._labelled(X, y, sensitive_features), tested, confidence)
+
+    @rewording()
+    def report(
+        self,
+        X: Any = None,
+        y: Any = None,
+        sensitive_features: Any = None,
+        *,
+        path: str | Path | None = None,
+        confidence: float | None = None,
+    ) -> str:
+        """The command's report, as one HTML page. Give it test rows for a verdict on new rows.
+
+        Args:
+            path: A file to write the page to.
+            confidence: A level at which to certify the bound on these rows.
+
+        Example:
+            >>> X, y = [[i] for i in range(100)], [i >= 50 for i in range(100)]
+            >>> model = FairClassifier("min_recall", 0.9, steps=20, compare=False).fit(X, y)
+            >>> "Met on the training rows" in model.report()
+            True
+        """
+        check_is_fitted(self)
+        if (X is None) != (y is None) or (X is None and (confidence or not self._record.metrics)):
+            raise ValueError("This report needs test rows: pass both X and y.")
+        rows = None if X is None else self._labelled(X, y, sensitive_features)
+        certificate = self.certify(X, y, sensitive_features, confidence=confidence) if confidence else None
+        page = self._record.report(
+            rows, certificate, {"estimator": repr(self), "hidden": self.hidden_}, reworded
+        )
+        if path is not None:
+            with write_atomically(Path(path).expanduser()) as file:
+                file.write(page.encode(errors="replace"))
+        return page
+
+    def save(self, path: str | Path) -> None:
+        """Write a `classifier.pt`, which `load` and `localmo experiment=predict` read without running code.
+
+        Example:
+            >>> model = FairClassifier(None, steps=20).fit([[0], [1], [2], [3]], ["a", "a", "b", "b"])
+            >>> model.save("classifier.pt")
+        """
+        check_is_fitted(self)
+        target = Path(path).expanduser()
+        self._record.classifier.save(target / "classifier.pt" if target.is_dir() else target)
+
+    @classmethod
+    def load(cls, path: str | Path) -> "FairClassifier":
+        """Load the `classifier.pt` of any release, or the one in a run's folder.
+
+        Example:
+            >>> FairClassifier(None, steps=20).fit([[0], [1], [2], [3]], list("aabb")).save("model.pt")
+            >>> FairClassifier.load("model.pt").predict([[0], [3]]).tolist()
+            ['a', 'b']
+        """
+        classifier = Classifier.load(path)
+        bound, classes = classifier.bound, stored_classes(classifier)
+        model = cls(
+            bound and bound.criterion, bound and bound.value, pos_label=classes[1], hidden=classifier.hidden
+        )
+        used = [encoder.column for encoder in classifier.preprocessing.encoders]
+        is_named = any(name != f"x{i}" for i, name in enumerate(classifier.inputs or used))
+        kind = None if type(classes[0]) is type(classes[1]) else object
+        model._adopt(
+            Record([classifier]),
+            np.array(classes, kind),
+            list(classifier.inputs or used) if is_named else None,
+        )
+        return model
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = False
+        tags.input_tags.allow_nan = tags.input_tags.sparse = True
+        return tags
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Plain data, so that a pickle names no private class."""
+        state = dict(super().__getstate__(), _format_version=_PICKLE_VERSION)
+        return state | {"_record": self._record.to_plain()} if "_record" in state else state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        if (version := state.pop("_format_version")) > _PICKLE_VERSION:
+            raise ValueError(
+                f"This FairClassifier has format {version}, which is too new. Upgrade torch_localmo."
+            )
+        super().__setstate__(
+            state | {"_record": Record.from_plain(state["_record"])} if "_record" in state else state
+        )
+
+    @staticmethod
+    def _bound(criterion: str, value: float | None) -> Bound:
+        return make_bound(
+            criterion, find_criterion(criterion).usual_bound if value is None else value, "bound"
+        )
+
+    def _negative_and_positive(self, classes: NDArray[Any], bound: Bound | None) -> NDArray[Any]:
+        if self.pos_label is not None:
+            if self.pos_label not in list(classes):
+                raise ValueError(
+                    f"pos_label={self.pos_label!r} is not one of the labels, {listing(classes)}."
+                )
+            return classes if self.pos_label == classes[1] else classes[::-1]
+        names = list(map(str, classes))
+        is_symmetric = bound is None or bound.criterion in ("demographic_parity", "equalized_odds")
+        if not is_symmetric and obvious_positive(names) != names[1]:
+            warn(f"{quote(names[1])} is the positive label, since it sorts last. Set pos_label to choose.")
+        return classes
+
+    def _reading_keys(self, classes: NDArray[Any], bound: Bound | None) -> dict[str, Any]:
+        same = "sensitive_as_feature", "thresholds", "drop", "categorical", "numeric", "missing"
+        class_weight = self.class_weight
+        if isinstance(class_weight, Mapping):
+            names = dict(zip(classes, label_names(list(classes)), strict=True))
+            class_weight = {names.get(label, label): weight for label, weight in class_weight.items()}
+        return {key: getattr(self, key) for key in same} | {
+            "class_weight": class_weight,
+            "small_groups": "keep" if bound is None and self.small_groups == "stop" else self.small_groups,
+            "rated_labels": CRITERIA[bound.criterion].rated_labels if bound else (),
+            "needs_groups": False,
+        }
+
+    def _fitter(self, dataset: Dataset, bound: Bound | None) -> Fitter:
+        rows = TrainingRows.of(dataset)
+        if bound is None and not dataset.sensitive:
+            rows = rows.merged()
+        hidden = None if self.hidden is None else [check_count("hidden", n) for n in np.ravel(self.hidden)]
+        plan = make_plan(
+            rows, hidden, check_number("held_out", self.held_out, "from 0 to 0.5", lambda s: 0 <= s <= 0.5)
+        )
+        constraint = self.constraint
+        if isinstance(constraint, str) and constraint == "auto":
+            constraint = SpectralBall(USUAL_RADIUS if plan.hidden else LINEAR_RADIUS)
+        if not isinstance(constraint, Constraint | None):
+            raise ValueError(
+                f"constraint must be a set, such as SpectralBall(2.0), None or 'auto'; got {constraint!r}."
+            )
+        steps = plan.steps if self.steps is None else check_count("steps", self.steps)
+        batch_size = None if self.batch_size is None else check_count("batch_size", self.batch_size)
+        return Fitter(
+            dataset, rows, plan, constraint, usual_method, Settings(steps, batch_size), self._seed()
+        )
+
+    def _seed(self) -> int:
+        if isinstance(self.random_state, Integral):
+            return check_count("random_state", self.random_state, least=0)
+        return int(np.random.default_rng(self.random_state).integers(2**31))
+
+    def _adopt(self, record: Record, classes: NDArray[Any], names: list[Any] | None) -> None:
+        """`classes` are the negative label and the positive one."""
+        self._record, self.classes_, self.hidden_ = record, sorted_classes(classes), record.classifier.hidden
+        self._positive = int(self.classes_[1] == classes[1])
+        self.n_features_in_ = len(record.classifier.inputs or record.classifier.preprocessing.encoders)
+        vars(self).pop("feature_names_in_", None)
+        if names is not None:
+            self.feature_names_in_ = np.array(names, object)
+
+    def _table(self, frame: pd.DataFrame) -> Table:
+        return frame_table(
+            frame, "X", ReadOptions(decimal=self.decimal, date_order=self.date_order, dash=self.dash)
+        )
+
+    def _new_rows(self, X: Any) -> tuple[pd.DataFrame, Table]:
+        check_is_fitted(self)
+        (frame, is_named), classifier = as_frame(X), self._record.classifier
+        if not is_named and not classifier.inputs:
+            raise ValueError(
+                "This model was fitted on a file, so it needs a DataFrame with the file's names."
+            )
+        if not (is_named and hasattr(self, "feature_names_in_")) and classifier.inputs:
+            if frame.shape[1] != self.n_features_in_:
+                raise ValueError(
+                    f"X has {frame.shape[1]} features, but FairClassifier is expecting "
+                    f"{self.n_features_in_} features as input."
+                )
+            return frame, classifier.missing.apply(self._table(frame.set_axis(classifier.inputs, axis=1)))
+        return frame, classifier.missing.apply(self._table(frame))
+
+    @rewording()
+    def _logits(self, X: Any) -> NDArray[np.float64]:
+        """Of the positive label."""
+        table = self._new_rows(X)[1]
+        logits, notes = self._record.classifier.score(table, strict=False)
+        for note in notes:
+            if note.startswith("Warning: "):
+                warn(reworded(note.removeprefix("Warning: ")))
+        return logits.double().numpy()
+
+    def _labelled(self, X: Any, y: Any, sensitive_features: Any) -> Labelled:
+        (frame, table), classifier = self._new_rows(X), self._record.classifier
+        if sensitive_features is None:
+            columns = [
+                table.column(attribute.column, "or pass sensitive_features")
+                for attribute in classifier.sensitive
+            ]
+            groups = replace(table, columns=tuple(columns))
+        else:
+            groups = self._table(as_groups(sensitive_features, frame))
+        labels = None if y is None else torch.from_numpy(self._encode(as_labels(y, len(frame))))
+        return Labelled(table, labels, *known_groups(classifier, groups))
+
+    def _encode(self, labels: NDArray[Any]) -> NDArray[np.int64]:
+        if self._record.classifier.classes:
+            is_each = [labels == self.classes_[place] for place in (1 - self._positive, self._positive)]
+            encoded = np.select(is_each, [0, 1], -1)
+        else:  # A file's run may have set several labels against the others.
+            encoded = self._record.classifier.label.encode(
+                self._table(pd.DataFrame({"y": labels})).columns[0]
+            )
+        if (encoded < 0).any():
+            raise ValueError(
+                f"y holds {quote(labels[encoded < 0][0])}, but the labels are {listing(self.classes_)}."
+            )
+        return encoded
+
+
+def _plain(classes: NDArray[Any]) -> tuple[Any, ...]:
+    """The labels as values that a file can hold without code. Others, such as dates, become text."""
+    values = (
+        value.item() if isinstance(value, np.number | np.bool_ | np.str_) else value for value in classes
+    )
+    return tuple(value if type(value) in (str, int, float, bool) else str(value) for value in values)
