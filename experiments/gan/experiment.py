@@ -6,7 +6,6 @@ from typing import Any
 
 import torch
 from matplotlib.figure import Figure
-from torch import Tensor
 
 from ..errors import check_choice, check_choices, check_count, check_number
 from ..run import Run
@@ -14,7 +13,6 @@ from .game import CRITICS, OPTIMIZERS, Game, Outcome
 from .targets import TARGETS
 
 _ADAMS_WAYS = {"linf": " + clipping", "spectral": " + spectral_norm"}
-_DRAWN = 400
 
 Outcomes = Mapping[str, Mapping[str, Sequence[Outcome]]]  # By critic, optimizer and seed
 
@@ -36,7 +34,7 @@ def run(run: Run) -> None:
 
     headers = ["Critic", "Optimizer", "Distance", "Range over seeds", "Lipschitz bound", "Fixed steps from"]
     run.show_table(headers, [_row(c, o, outcomes[c][o]) for c in critics for o in optimizers], ".3f")
-    run.save_figure("gan", _draw(outcomes, game.target(_DRAWN)))
+    run.save_figure("gan", _draw(outcomes))
     results = {c: {o: [_record(one) for one in outcomes[c][o]] for o in optimizers} for c in critics}
     means = {f"{c}_{o}": fmean(one.distance for one in outcomes[c][o]) for c in critics for o in optimizers}
     run.finish({"critics": results}, means)
@@ -61,8 +59,7 @@ def _label(critic: str, optimizer: str) -> str:
 
 
 def _record(outcome: Outcome) -> dict[str, object]:
-    fields = {name: value for name, value in outcome._asdict().items() if name != "samples"}
-    return {"distance": outcome.distance, **fields}
+    return {"distance": outcome.distance, **outcome._asdict()}
 
 
 def _row(critic: str, optimizer: str, outcomes: Sequence[Outcome]) -> list[object]:
@@ -81,21 +78,19 @@ def _row(critic: str, optimizer: str, outcomes: Sequence[Outcome]) -> list[objec
     ]
 
 
-def _draw(outcomes: Outcomes, real: Tensor) -> Figure:
-    figure = Figure(figsize=(3.8 * len(outcomes), 6.2), layout="constrained")
-    panels = figure.subplots(2, len(outcomes), sharey="row", squeeze=False)
-    for (critic, runs), curves, points in zip(outcomes.items(), *panels, strict=True):
-        points.scatter(*real.T, s=6, color="0.7", label="Target")
+def _draw(outcomes: Outcomes) -> Figure:
+    """One bar for each critic and optimizer, with a dot for each seed."""
+    figure = Figure(figsize=(7, 0.6 + 0.45 * sum(map(len, outcomes.values()))), layout="constrained")
+    axes = figure.add_subplot(xlabel="Distance from the target (shorter is better; each dot is a seed)")
+    ticks, position = {}, 0.0
+    for critic, runs in outcomes.items():
         for index, (optimizer, seeds) in enumerate(runs.items()):
-            steps, color = list(seeds[0].distances), f"C{index}"
-            distances = torch.tensor([list(one.distances.values()) for one in seeds])
-            curves.plot(steps, distances.mean(0), color=color, label=_label(critic, optimizer))
-            curves.fill_between(steps, distances.amin(0), distances.amax(0), color=color, alpha=0.2, lw=0)
-            points.scatter(*seeds[0].samples[:_DRAWN].T, s=3, color=color, alpha=0.6)
-        curves.set(title=f"Critic: {CRITICS[critic].lower()}", xlabel="Step", yscale="log")
-        curves.grid(alpha=0.25)
-        curves.legend(frameon=False)
-        points.set(title="Last samples of the first seed")
-        points.legend(frameon=False)
-    panels[0, 0].set(ylabel="Sliced Wasserstein distance")
+            distances = [one.distance for one in seeds]
+            axes.barh(position, fmean(distances), color=f"C{index}", alpha=0.7)
+            axes.plot(distances, [position] * len(seeds), "o", color="black", ms=3.5)
+            ticks[position] = f"{CRITICS[critic]} critic: {_label(critic, optimizer)}"
+            position -= 1
+        position -= 0.6
+    axes.set_yticks(list(ticks), list(ticks.values()))
+    axes.spines[["top", "right"]].set_visible(False)
     return figure

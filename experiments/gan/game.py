@@ -24,7 +24,6 @@ _NOISE, _MEASURED, _EVALUATIONS = 8, 2000, 40
 
 class Outcome(NamedTuple):
     distances: dict[int, float]  # After so many steps
-    samples: Tensor
     lipschitz_bound: float  # Of the last critic
     fixed_from: dict[str, int | None]  # Each player's first step at a fixed rate
 
@@ -68,10 +67,9 @@ class Game:
             players["critic"].descend((cost(-real_scores) + cost(fake_scores)).mean())
             players["generator"].descend(cost(-critic(fake)).mean())
             if step % max(1, self.steps // _EVALUATIONS) == 0 or step == self.steps:
-                samples = generator(held_noise).detach()
-                distances[step] = sliced_distance(samples, held_out)
+                distances[step] = sliced_distance(generator(held_noise).detach(), held_out)
         fixed_from = {name: player.fixed_from for name, player in players.items()}
-        return Outcome(distances, samples.cpu(), lipschitz_bound(critic.eval()), fixed_from)
+        return Outcome(distances, lipschitz_bound(critic.eval()), fixed_from)
 
     def _noise(self, count: int) -> Tensor:
         return torch.randn(count, _NOISE).to(self.device)

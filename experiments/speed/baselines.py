@@ -32,11 +32,11 @@ def baselines(model: nn.Module, constraint: Constraint | None, active: bool) -> 
         "adam": _adam(copy.deepcopy(model), binding),
         "fused_adam": _adam(copy.deepcopy(model), binding, fused=True),
     }
+    if isinstance(constraint, SpectralBall) and hasattr(torch.optim, "Muon"):
+        entrants["muon"] = _muon(copy.deepcopy(model))
     if isinstance(binding, SpectralBall):
         entrants["spectral_norm"] = _parametrized(model, nn.utils.parametrizations.spectral_norm)
         entrants["newton_schulz"] = _newton_schulz(copy.deepcopy(model))
-        if hasattr(torch.optim, "Muon"):
-            entrants["muon"] = _muon(copy.deepcopy(model))
         if all(p.ndim <= 2 and max(p.shape) <= _GEOTORCH_SIDE for p in model.parameters()):
             entrants["geotorch"] = _parametrized(model, _almost_orthogonal)
     return entrants

@@ -12,6 +12,7 @@ from ..benchmark.problems import Sources
 from ..benchmark.tables import Table
 from ..errors import check_choices, check_count, check_number, check_numbers
 from ..run import Run, seed_everything
+from ..training.muon import runs_as_shipped
 from .timing import ADAMS_GEOMETRY, FUSED, IN_BF16, OURS, UNDER_TF32, Timing, time_case
 from .workloads import WORKLOADS, Workload, mlp_of_size
 
@@ -51,7 +52,10 @@ def run(run: Run) -> None:
     # The cost under a box does not depend on the weights, so a short warm-up does.
     growth = [measure(mlp_of_size(size), "linf", min(warmup, 3)) for size in tqdm(sizes or [], disable=quiet)]
 
-    tables = list(_case_tables(cases))
+    tables, as_shipped = list(_case_tables(cases)), runs_as_shipped(run.device)
+    run.say(
+        "Muon ran as torch ships it." if as_shipped else "This CPU has no bf16 products: Muon's ran in fp32."
+    )
     if growth:
         tables.append(_growth_table(growth))
         run.save_figure("speed", _draw_growth(tables[-1]))
@@ -62,6 +66,7 @@ def run(run: Run) -> None:
     run.finish(
         {
             "cases": [{"set": s, "model": model, **asdict(timing)} for (s, model), timing in cases.items()],
+            "muon_as_shipped": as_shipped,
             "growth": [asdict(timing) for timing in growth],
         },
         {f"{s}/{model}": timing.step[OURS] / timing.step["adam"] for (s, model), timing in cases.items()},
@@ -109,7 +114,11 @@ def _case_tables(cases: Mapping[tuple[str, str], Timing]) -> Iterator[Table]:
         ],
         ".2f",
     )
-    if spectral := {case: timing for case, timing in cases.items() if "spectral_norm" in timing.step}:
+    if spectral := {
+        case: timing
+        for case, timing in cases.items()
+        if "muon" in timing.step or "spectral_norm" in timing.step
+    }:
         yield Table(
             "LocalLMO over other ways to bound a spectral norm:",
             [

@@ -1,6 +1,7 @@
 """torch's Muon for matrices and kernels, and AdamW for the other tensors, as one optimizer."""
 
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -39,7 +40,7 @@ class MuonWithAdamW(torch.optim.Optimizer):
             matrix.grad = None if param.grad is None else param.grad.reshape(matrix.shape)
         for part in self._parts:
             part.param_groups[0]["lr"] = self.param_groups[0]["lr"]
-        with WideProducts():
+        with nullcontext() if runs_as_shipped(self.param_groups[0]["params"][0].device) else WideProducts():
             self._parts[0].step()
         self._parts[1].step()
 
@@ -50,6 +51,13 @@ class MuonWithAdamW(torch.optim.Optimizer):
         super().load_state_dict(state_dict)
         for part, saved in zip(self._parts, state_dict["parts"], strict=True):
             part.load_state_dict(saved)
+
+
+def runs_as_shipped(device: torch.device) -> bool:
+    """Whether Muon's products are left alone, as they are wherever torch has a quick kernel for bf16."""
+    return device.type != "cpu" or (
+        torch.backends.mkldnn.is_available() and torch.ops.mkldnn._is_mkldnn_bf16_supported()
+    )
 
 
 class WideProducts(TorchFunctionMode):

@@ -27,7 +27,11 @@ def test_the_command_reports_each_case(tmp_path):
     ]
     metrics = localmo(tmp_path, "experiment=speed", "threads=1", *(f"experiment.{key}" for key in keys))
     box, spectral, inside = metrics["cases"]
-    assert set(box["step"]) == set(inside["step"]) - {"localmo_adam"} == {"localmo", "adam", "fused_adam"}
+    assert (
+        set(box["step"])
+        == set(inside["step"]) - {"localmo_adam", "muon"}
+        == {"localmo", "adam", "fused_adam"}
+    )
     assert "spectral_norm" in spectral["iteration"]
     assert box["state"]["localmo"] == 2
     assert spectral["state"]["localmo"] == pytest.approx(1, abs=0.01)

@@ -87,6 +87,21 @@ def test_auto_follows_each_groups_rate_at_the_step():
     assert [torch.equal(*pair) for pair in itertools.pairwise(params)] == [True, False, True]
 
 
+@pytest.mark.parametrize(("long_steps", "geometry"), [(2, "adam"), (20, "spectral")])
+def test_a_decay_keeps_the_spectral_geometry_and_a_late_small_rate_does_not(long_steps, geometry):
+    params = [torch.zeros(5, 4, requires_grad=True) for _ in range(2)]
+    optimizer = LocalLMO(
+        [{"params": [param]} for param in params], constraint=SpectralBall(), f_star=FAR_BELOW
+    )
+    for step in range(long_steps + 2):
+        if step == long_steps:
+            optimizer.param_groups[1]["geometry"] = geometry
+            for group in optimizer.param_groups:
+                group["lr"] = 1e-3
+        step_along(optimizer, params, [torch.randn(5, 4)] * 2)
+    assert torch.equal(*params)
+
+
 @pytest.mark.parametrize("shape", [(4, 16), (16, 4)])
 def test_hugging_faces_conv1d_takes_the_step_of_the_equal_linear_layer(shape):
     conv1d = pytest.importorskip("transformers.pytorch_utils").Conv1D(*shape)

@@ -1,4 +1,7 @@
-"""The default step with a known f*, written to be read: no packing, no short cuts, one tensor at a time."""
+"""The whole default step, written to be read: no packing, no short cuts, one tensor at a time.
+
+It leaves out only what a healthy run never meets: the tests of the loss, outliers, and a loss that rises.
+"""
 
 import math
 
@@ -7,65 +10,177 @@ import torch
 from torch_localmo import Box, SpectralBall
 
 BETA1, BETA2, EPS = 0.9, 0.999, 1e-8
+QUINTICS = [
+    (7.1764, -19.0881, 13.1562),
+    (4.0198, -3.3548, 0.7255),
+    (3.9793, -3.3078, 0.7145),
+    (2.8312, -2.0083, 0.4158),
+]
 
 
-def project(constraint, x):
-    if isinstance(constraint, SpectralBall):
-        left, values, right = torch.linalg.svd(x, full_matrices=False)
-        return (left * values.clamp(max=constraint.radius)) @ right
-    return x if constraint is None else constraint.project(x)
+def on_singular_values(x, function):
+    left, values, right = torch.linalg.svd(x, full_matrices=False)
+    return (left * function(values)) @ right
+
+
+def nearly_one(values):
+    """What four Newton–Schulz steps make of the singular values."""
+    values = values / values.norm()
+    for a, b, c in QUINTICS:
+        values = a * values + b * values**3 + c * values**5
+    return values
+
+
+def capped(values, radius, reach):
+    """The cap lowers the largest singular values to the radius or a little less, and leaves the others."""
+    squarings = min(max(math.ceil(math.log2(2 * radius / reach)), 5), 20)
+    top = values.max() * (values / values.max()).norm(2 ** (squarings + 2))
+    if (shrink := 1 - radius / top) <= 0:
+        return values
+    j = min(math.floor(math.log2((1 / shrink - 1) / 2)), squarings - 1)
+    return values * (1 - shrink * (values / top) ** (2 ** (j + 1) if j >= 0 else 0))
+
+
+class Estimate:
+    """Extrapolates the trend of the loss, from an average of it and an average of that average."""
+
+    def __init__(self, loss):
+        self.count, self.noise = 1, 0.0
+        self.last = self.recent = self.lowest = self.earlier = self.highest = loss
+
+    def update(self, loss):
+        share = 8 / (self.count + 7)
+        self.noise = math.sqrt((1 - share) * self.noise**2 + share * (loss - self.last) ** 2 / 2)
+        self.count, self.last = self.count + 1, loss
+        share = 8 / (self.count + 7)
+        self.recent += share * (loss - self.recent)
+        self.earlier += share / (1 + share) * (self.recent - self.earlier)
+        self.lowest, self.highest = min(self.lowest, self.recent), max(self.highest, self.earlier)
+
+    def gap(self, rho=1.0):
+        lag = (8 / 9) ** 2 * (self.count + 7) / 8
+        decrease = max(0.0, self.earlier - self.recent) / lag
+        doubt = 14 * self.noise / max(self.count, 16) ** 1.5
+        way_back = (self.recent - self.lowest) * min(1, 64 / self.count) ** 2
+        return (0.4 * self.count + 32) * (decrease / rho + doubt) + way_back
+
+    def window(self):
+        """While noise hides the gap, the momentum averages over up to a quarter of the run."""
+        return self.count / 4 * min(1.0, 2 * self.noise / self.gap()) if self.noise else 1.0
+
+    def trust(self, spectral_share):
+        """The less the loss has moved against its noise, the less of the gap a step aims at."""
+        signal = (self.highest - self.lowest) / self.noise if self.count > 50 else math.inf
+        plain, spectral = min(1, max(0.3, signal / 8)), 0.6 * min(1, max(0.3, signal / 24))
+        return 1 / ((1 - spectral_share) / plain + spectral_share / spectral)
 
 
 class Reference:
     """Follows `weights`, of which each has its entry in `sets`."""
 
-    def __init__(self, weights, sets, f_star, lr, weight_decay, radius_scale):
+    def __init__(
+        self, weights, sets, geometry="auto", lr=3e-2, weight_decay=0.0, f_star=None, radius_scale=1.0
+    ):
         self.weights, self.sets = [x.detach().clone() for x in weights], sets
+        self.spectral = [geometry == "auto" and isinstance(own, SpectralBall) for own in sets]
         self.f_star, self.lr, self.weight_decay, self.radius_scale = f_star, lr, weight_decay, radius_scale
         self.means, self.squares = ([torch.zeros_like(x) for x in weights] for _ in range(2))
         self.count, self.mean_slope, self.stretch = 0, 0.0, 1.0
+        self.descents, self.gained, self.foreseen = [], 0.0, True
 
     def step(self, loss, grads):
         self.count += 1
-        pairs = list(map(self.direction, self.weights, self.sets, grads, self.means, self.squares))
-        slope = math.sqrt(sum((n**2 / metric).sum() for n, metric in pairs))
+        if self.count == 1:
+            self.estimate = Estimate(loss)
+        else:
+            self.count_gain(grads, self.estimate.last - loss)
+            self.estimate.update(loss)
+        decay = max(BETA1, 1 - 1 / max(1.0, self.estimate.window())) if self.f_star is None else BETA1
+        self.share = (1 - decay) / (1 - decay**self.count)
+        directions = [self.direction(index, grad) for index, grad in enumerate(grads)]
+        parts = [float((n * u).sum()) for n, u, _ in directions]
+        slope = math.sqrt(sum(parts))
 
-        # The Polyak radius, with the slope averaged like the momentum.
-        self.mean_slope = BETA1 * self.mean_slope + (1 - BETA1) * slope**2
-        typical = self.mean_slope / (1 - BETA1**self.count)
-        polyak = (1 - BETA1) * (loss - self.f_star) * min(slope, math.sqrt(typical)) / typical
+        # The Polyak radius, gap / slope, with the slope averaged like the momentum.
+        self.mean_slope += self.share * (slope**2 - self.mean_slope)
+        inverse_slope = (1 - BETA1) * min(slope, math.sqrt(self.mean_slope)) / self.mean_slope
+        spectral_share = sum(part for part, own in zip(parts, self.spectral, strict=True) if own) / slope**2
+        polyak = self.gap(loss, 1e-4 * slope / inverse_slope, spectral_share) * inverse_slope
         self.radius = self.radius_scale * polyak
 
         # The first γ whose point lies within the radius. `safe` always does.
         safe = min(self.lr, self.radius / slope)
-        only_boxes = all(own is None or isinstance(own, Box) for own in self.sets)
-        for attempt in range(1 if only_boxes else 3):
+        projects = any(own and not isinstance(own, Box) for own in self.sets) and not any(self.spectral)
+        for attempt in range(3 if projects else 1):
             self.gamma = min(self.lr, safe * max(1.0, 0.95 * self.stretch))
-            reach = self.try_point(pairs, bound_boxes=attempt == 0)[1]
+            reach = self.try_point(directions, searching=True, bound_boxes=attempt == 0)[1]
             found = self.gamma * slope / reach
             self.stretch = min(found, self.stretch**0.9 * found**0.1)
             if reach <= self.radius or self.gamma == safe:
                 break
         else:
             self.gamma = safe
-        self.weights, self.length, decrease = self.try_point(pairs)
+        self.previous = self.weights
+        self.weights, self.length, decrease = self.try_point(directions)
         self.rho = decrease / (polyak * slope)
 
-    def direction(self, x, constraint, grad, mean, square):
-        """`n`, and the metric `D`."""
-        mean.lerp_(grad, 1 - BETA1)
-        square.lerp_(grad**2, 1 - BETA2)
+    def count_gain(self, grads, fall):
+        """What the steps have surely gained, by the account of the gradients that followed them."""
+        steps = zip(grads, self.previous, self.weights, strict=True)
+        self.descents.append(descent := sum(float((grad * (x - z)).sum()) for grad, x, z in steps))
+        changes = torch.tensor([0.0, *self.descents], dtype=torch.float64).diff()
+        self.gained = max(self.gained, sum(self.descents) - 2 * float(changes.norm()) / math.sqrt(2))
+        self.foreseen &= abs(fall - descent) <= descent / 2
+
+    def gap(self, loss, probe, spectral_share):
+        """`probe` is the gap that gives γ = 1e-4."""
+        if self.f_star is not None:
+            return loss - self.f_star
+        if self.count == 1:
+            return probe
+        estimated = self.estimate.gap(rho=min(1.0, 1 / self.stretch)) * self.estimate.trust(spectral_share)
+        earned = min(self.count, 4) * probe + 30 * self.gained
+        return min(estimated, earned, math.inf if self.foreseen else probe * self.count**1.5)
+
+    def direction(self, index, grad):
+        """The momentum `n`, the steepest direction `u` for it, and Adam's metric `D`."""
+        x, constraint = self.weights[index], self.sets[index]
+        n = BETA1 * self.means[index].lerp_(grad, self.share) + (1 - BETA1) * grad
+        if self.spectral[index]:
+            return n, self.scale(x) * on_singular_values(n, nearly_one), None
+        square = self.squares[index].lerp_(grad**2, 1 - BETA2)
         pooled = square if constraint is None or isinstance(constraint, Box) else square.mean()
         metric = (pooled / (1 - BETA2**self.count) + EPS**2).sqrt()
-        momentum = BETA1 * mean / (1 - BETA1**self.count) + (1 - BETA1) * grad
-        return momentum + self.weight_decay * metric * x, metric
+        n = n + self.weight_decay * metric * x
+        return n, n / metric, metric
 
-    def try_point(self, pairs, bound_boxes=False):
+    def scale(self, x):
+        return max(0.3 * math.sqrt(x.shape[0]), 0.07 * math.sqrt(x.shape[1]))
+
+    def try_point(self, directions, searching=False, bound_boxes=False):
         """`z(γ)`, `|z - x|` and `<n, x - z>`."""
-        points, squared_length, decrease = [], 0.0, 0.0
-        for x, constraint, (n, metric) in zip(self.weights, self.sets, pairs, strict=True):
-            points.append(z := project(constraint, x - self.gamma * n / metric))
+        points, squared_length, decrease, gamma = [], 0.0, 0.0, self.gamma
+        for x, constraint, (n, u, metric) in zip(self.weights, self.sets, directions, strict=True):
+            points.append(z := self.back_to_set(constraint, x, u, by_cap=metric is None))
             decrease += (own := float((n * (x - z)).sum()))
-            is_bounded = bound_boxes and isinstance(constraint, Box)
-            squared_length += self.gamma * own if is_bounded else float(((z - x) ** 2 * metric).sum())
+            if (
+                metric is None
+            ):  # The move counts as a share of the free one, and to the search as a third at least.
+                share = float((x - z).norm() / u.norm())
+                squared_length += (
+                    float((n * u).sum()) * (min(max(share, gamma / 3), gamma) if searching else share) ** 2
+                )
+            elif bound_boxes and isinstance(constraint, Box):
+                squared_length += gamma * own
+            else:
+                squared_length += float(((z - x) ** 2 * metric).sum())
         return points, math.sqrt(squared_length), decrease
+
+    def back_to_set(self, constraint, x, u, by_cap):
+        y = x - self.gamma * u
+        if by_cap:
+            y, reach = y - self.gamma * self.weight_decay * x, self.gamma * self.scale(x)
+            return on_singular_values(y, lambda values: capped(values, constraint.radius, reach))
+        if isinstance(constraint, SpectralBall):
+            return on_singular_values(y, lambda values: values.clamp(max=constraint.radius))
+        return y if constraint is None else constraint.project(y)

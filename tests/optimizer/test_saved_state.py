@@ -83,7 +83,7 @@ def test_a_state_of_format_1_opens_whole_and_training_goes_on():
     torch.testing.assert_close(opened["state"], saved["optimizer"]["state"], rtol=0, atol=0)
     then, now = (json.loads(state["param_groups"][0]["run"]) for state in (saved["optimizer"], opened))
     assert then.pop("estimator")["state"].items() <= now.pop("estimator")["state"].items()
-    assert now["uncapped"] == then.pop("granted")
+    del then["granted"], then["first_lr"]  # Of two heuristics that are gone
     assert then.items() <= now.items()
 
     before = weights(model)

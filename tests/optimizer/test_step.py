@@ -45,18 +45,25 @@ def train(optimizer, params, steps):
         optimizer.step(loss=backward(params, step))
 
 
-@pytest.mark.parametrize("weight_decay", [0.0, 0.1])
+KNOWN_OPTIMUM = {"lr": 1.0, "f_star": 60.0, "radius_scale": 0.5, "geometry": "adam"}
+OPTIONS = {
+    "default": {},
+    "decay": {"weight_decay": 0.1},
+    "known optimum": KNOWN_OPTIMUM,
+    "known optimum and decay": {**KNOWN_OPTIMUM, "weight_decay": 0.1},
+}
+
+
+@pytest.mark.parametrize("options", OPTIONS.values(), ids=OPTIONS)
 @pytest.mark.parametrize("name", SETS)
-def test_the_step_is_the_references(name, weight_decay, monkeypatch):
+def test_the_step_is_the_references(name, options, monkeypatch):
     monkeypatch.setattr(packing, "CPU_BLOCK", 200)  # So that tensors are both packed and sliced.
     constraint = SETS[name]
     matrices, vectors = weights([(6, 5), (6, 5), (3, 7), (30, 16)]), weights([(5,), (300,)])
     params, sets = matrices + vectors, [constraint] * 4 + [None] * 2
-    groups = [{"params": matrices, "constraint": constraint}, {"params": vectors}]
-    options = {"lr": 1.0, "weight_decay": weight_decay, "f_star": 60.0, "radius_scale": 0.5}
-    optimizer = LocalLMO(groups, geometry="adam", **options)
+    optimizer = LocalLMO([{"params": matrices, "constraint": constraint}, {"params": vectors}], **options)
     reference = Reference(params, sets, **options)
-    for step in range(25):
+    for step in range(25 if "f_star" in options else 70):
         loss = backward(params, step)
         reference.step(loss.item(), [param.grad for param in params])
         optimizer.step(loss=loss)
@@ -66,7 +73,8 @@ def test_the_step_is_the_references(name, weight_decay, monkeypatch):
         assert (stats.step_size, stats.radius, stats.step_norm, stats.rho) == pytest.approx(
             expected, rel=1e-8
         )
-        assert 0 < stats.step_norm <= stats.radius * (1 + 1e-12)
+        # The cap and the decay are no projections, and may add to a step.
+        assert any(reference.spectral) or 0 < stats.step_norm <= stats.radius * (1 + 1e-12)
 
 
 @pytest.mark.parametrize("side", [12, 256])

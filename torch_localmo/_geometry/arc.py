@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .base import Coefficients, Geometry, Term, dot
+from .base import Coefficients, Geometry, Number, Term, dot
 
 # Without a true projection, long steps come to rest short of the optimum, by an amount that grows with γ.
 # If the set's resistance could raise γ without limit they would stay there; if it could not at all, γ would
@@ -50,17 +50,22 @@ def along_free_arc(slope: Term, gamma: float) -> Measured:
     return Measured((value, gamma**2 * factor), (value, gamma * factor))
 
 
-def measure_by_share(n: Tensor, u: Tensor, step: Tensor, slope: Term) -> Measured:
-    """For a norm that is dear to compute: the move is as much shorter than the free one as it is in the
-    Euclidean norm."""
-    value, factor = slope
-    squared_gamma = dot(step, step) / dot(u, u).clamp(min=torch.finfo(u.dtype).tiny)
-    return Measured((value * squared_gamma, factor), (dot(n, step), 1.0))
+def measure_by_share(
+    n: Tensor, u: Tensor, step: Tensor, gamma: float, unit: Number
+) -> tuple[Measured, Measured]:
+    """For a norm that is dear to compute: the move, and what the search is told of it.
+
+    Each tensor's move is as much shorter than the free one as it is in the Euclidean norm.
+    """
+    slopes, decreases = _dots(n, u).abs(), _dots(n, step)
+    squares = _dots(step, step) / _dots(u, u).clamp(min=torch.finfo(u.dtype).tiny)
+    least = _LEAST_SHARE * gamma
+    told_length = dot(slopes, squares.clamp(least**2, gamma**2))
+    told_decrease = decreases.clamp(slopes * (unit * least), slopes * (unit * gamma)).sum()
+    move = Measured((dot(slopes, squares), unit), (decreases.sum(), 1.0))
+    return move, Measured((told_length, unit), (told_decrease, 1.0))
 
 
-def near_free(measured: Measured, slope: Term, gamma: float) -> Measured:
-    """What the search is told where the way back to the set is no projection in the geometry's norm."""
-    value, factor = slope[0].abs(), slope[1]
-    squared_length = measured.squared_length[0].clamp(value * (_LEAST_SHARE * gamma) ** 2, value * gamma**2)
-    decrease = measured.decrease[0].clamp(value * (factor * _LEAST_SHARE * gamma), value * (factor * gamma))
-    return Measured((squared_length, factor), (decrease, 1.0))
+def _dots(a: Tensor, b: Tensor) -> Tensor:
+    """One for each tensor of a stack."""
+    return dot(a, b)[None] if len(a) == 1 else (a * b).flatten(1).sum(1)

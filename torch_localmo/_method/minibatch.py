@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass
 
 from .descent import Descents
-from .search import Rule, Search
 from .step import ModelArc
 
 # The step while the estimator has no evidence is short enough for any model: γ in the unit of Adam's
@@ -36,8 +35,6 @@ class Averages:
     stretch: float = 1.0  # γ |n| / reach of late, where the next search starts
     clipping: float = 1.0  # The factor by which gradients were clipped, averaged with β1
     squared_slope: float = 0.0  # |n|², averaged like the momentum
-    uncapped: float = 1.0  # The share of the radius that `lr` allowed, averaged with β1
-    first_lr: float = 0.0  # A later `lr` that differs shows a schedule
     peak_norm: float = 0.0  # Of the gradients
     last_norm: float = 0.0
     last_loss: float = 0.0
@@ -122,15 +119,6 @@ def exact_probe(loss: float, arc: ModelArc, inverse_slope: float) -> tuple[float
     """The `(f_star, gap)` of a step that is short against the weights."""
     probe = _gap_for(_PROBE_LENGTH * (arc.size() or 1.0), inverse_slope)
     return loss - probe, probe
-
-
-def inexact_step(arc: ModelArc, rule: Rule, radius: float, averages: Averages) -> float:
-    """Move to a point just within `radius`, starting the search from the last steps' answer. Returns γ."""
-    search = Search(arc, rule, radius, arc.slope, arc.cap)
-    gamma, averages.stretch = search.inexact(averages.stretch, arc.tries)
-    uncapped = min(1.0, arc.cap * arc.slope / (radius * averages.stretch))
-    averages.uncapped += (uncapped - averages.uncapped) * (1 - arc.momentum)
-    return gamma
 
 
 def _gap_for(radius: float, inverse_slope: float) -> float:

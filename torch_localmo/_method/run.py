@@ -7,13 +7,10 @@ from typing import Literal, NamedTuple, TypeAlias
 from .audit import FlatTest, MovingTest
 from .descent import Mark
 from .estimate import FStarEstimator
-from .minibatch import Averages, Earnings, earned, exact_probe, inexact_step, steady_inverse_slope, trust
-from .search import Move
+from .minibatch import Averages, Earnings, earned, exact_probe, steady_inverse_slope, trust
+from .search import Move, Search
 from .stats import StepStats
 from .step import ModelArc, Options, local_lmo_step, polyak_radius
-
-# A schedule on `lr` anneals the steps itself, so under one the estimated gap may be this much wider.
-_SCHEDULED_WIDENING = 2.0
 
 # Why a run that was built for Polyak steps takes fixed ones.
 Fallback: TypeAlias = Literal["missing", "flat", "moving", "private", "opposed"]
@@ -76,20 +73,16 @@ class Run:
     def steps(self) -> int:
         return self.averages.step + self.fixed_steps
 
-    def forecast(self, loss: float, options: Options, lr: float) -> Forecast:
+    def forecast(self, loss: float, options: Options) -> Forecast:
         """Begin a step, by taking in its loss."""
         averages = self.averages
         averages.step += 1
         if options.f_star is not None:
             return Forecast(loss, (options.f_star, max(0.0, loss - options.f_star)), 1.0)
-        if averages.step == 1:
-            averages.first_lr = lr
         rho = min(1.0, 1 / averages.stretch) if options.rule == "lmo" else 1.0
         if (estimate := self.estimator.update(loss, rho)) is not None:
-            widening = 1.0 if lr == averages.first_lr else _SCHEDULED_WIDENING
-            estimate = estimate[0], widening * max(0.0, estimate[1])
-        # A long average pays by allowing long steps. Where `lr` forbids them, it would only lag.
-        return Forecast(loss, estimate, self.estimator.window() * averages.uncapped)
+            estimate = estimate[0], max(0.0, estimate[1])
+        return Forecast(loss, estimate, self.estimator.window())
 
     def step(self, arc: ModelArc, forecast: Forecast, options: Options) -> Taken:
         """Move the weights along `arc`."""
@@ -104,7 +97,8 @@ class Run:
         elif options.exact:
             gamma = local_lmo_step(arc, options.rule, radius)
         else:
-            gamma = inexact_step(arc, options.rule, radius, self.averages)
+            search = Search(arc, options.rule, radius, arc.slope, arc.cap)
+            gamma, self.averages.stretch = search.inexact(self.averages.stretch, arc.tries)
         capped = radius > 0 and gamma >= arc.lowest_cap
         return Taken(self.steps, forecast.loss, f_star, gap, radius, gamma, capped, polyak * arc.slope)
 
@@ -127,12 +121,9 @@ class Run:
     def _gap(
         self, arc: ModelArc, forecast: Forecast, options: Options, inverse_slope: float
     ) -> tuple[float, float]:
-        if options.f_star is None and not options.exact:
-            estimate, step = forecast.estimate, self.averages.step
-            if estimate is not None:
-                estimate = (
-                    estimate[0],
-                    estimate[1] * trust(self.estimator._signal_to_noise(), arc, step, options.average),
-                )
-            return earned(estimate, forecast.loss, arc, inverse_slope, step, self.earnings)
-        return forecast.estimate or exact_probe(forecast.loss, arc, inverse_slope)
+        estimate, step = forecast.estimate, self.averages.step
+        if options.f_star is not None or options.exact:
+            return estimate or exact_probe(forecast.loss, arc, inverse_slope)
+        share = trust(self.estimator._signal_to_noise(), arc, step, options.average)
+        trusted = None if estimate is None else (estimate[0], share * estimate[1])
+        return earned(trusted, forecast.loss, arc, inverse_slope, step, self.earnings)

@@ -60,9 +60,9 @@ class LocalLMO(torch.optim.Optimizer):
         process_group: The ranks over which the loss is averaged; by default, all.
         average_loss: False for ranks that train separate models.
         geometry: The norm of the ball. "spectral" steps along Muon's direction, on matrices and
-            kernels. "auto" chooses it for those in a `SpectralBall` or an `OperatorBall` while their `lr`
-            is 0.01 or more, and "adam" for all others. For stacks of matrices in another set or in none, give
-            their group the key `batch_dims`. Its key `transposed` lists the shapes of the matrices that are
+            kernels. "auto" chooses it for those in a `SpectralBall` or an `OperatorBall`, unless their `lr`
+            stays below 0.01, and "adam" for all others. For stacks of matrices in another set or in none,
+            give their group the key `batch_dims`. Its key `transposed` lists the shapes of matrices that are
             stored as `in × out`, which `param_groups` fills in for Hugging Face's `Conv1D`.
         polyak: False steps at `lr`, and neither reads nor stores a loss. At a fixed rate,
             `geometry="auto"` is Adam's.
@@ -136,6 +136,7 @@ class LocalLMO(torch.optim.Optimizer):
             "polyak": polyak,
             "average": average,
             "transposed": (),
+            "long_steps": False,
             "fused": fused,
             "amsgrad": amsgrad,
             "maximize": maximize,

@@ -19,6 +19,8 @@ State: TypeAlias = MutableMapping[Tensor, dict[str, Any]]
 
 # The spectral geometry needs longer steps than Adam's. Held to Adam's usual rates, it learns far more slowly.
 _LEAST_SPECTRAL_CAP = 1e-2
+# A rate that is that high after this step was meant to be, and what lowers it later is a schedule's decay.
+_SETTLING_STEPS = 16
 
 
 def built(params: Iterable[Tensor]) -> list[Tensor]:
@@ -30,8 +32,14 @@ def geometry_name(group: Group) -> str | None:
     """ "auto" means Adam's geometry whenever the step follows a rate that was chosen for Adam."""
     if group["exact"]:
         return None
-    is_adams_rate = not group["polyak"] or group["lr"] < _LEAST_SPECTRAL_CAP
+    is_adams_rate = not group["polyak"] or (group["lr"] < _LEAST_SPECTRAL_CAP and not group["long_steps"])
     return "adam" if group["geometry"] == "auto" and is_adams_rate else str(group["geometry"])
+
+
+def note_long_steps(groups: Iterable[Group], step: int) -> None:
+    for group in groups:
+        if not group["long_steps"] and step > _SETTLING_STEPS:
+            group["long_steps"] = bool(group["lr"] >= _LEAST_SPECTRAL_CAP)
 
 
 def geometry_of(param: Tensor, group: Group) -> Geometry:

@@ -13,7 +13,7 @@ from .._warnings import warn
 from .blocks import BlockArc, Layout
 from .loss.fallback import doubts_loss, fall_back, may_move
 from .loss.intake import Reading
-from .state import Group, State
+from .state import Group, State, note_long_steps
 from .surroundings import Rivals
 
 # The record waits for the device, so it is made only if somebody asks.
@@ -39,7 +39,8 @@ def polyak_step(
     if first["maximize"]:
         f_star = None if options.f_star is None else -options.f_star
         options, loss, sign = options._replace(f_star=f_star), -loss, -1.0
-    forecast = run.forecast(loss, options, float(first["lr"]))
+    forecast = run.forecast(loss, options)
+    note_long_steps(groups, run.averages.step)
     track_clipping(run.averages, reading.clipping, float(first["betas"][0]))
     scale = 1.0 if options.exact else spike_scale(run.averages, reading.grad_norm)
     fall, run.averages.last_loss = run.averages.last_loss - loss, loss

@@ -126,7 +126,7 @@ class BlockArc:
 
 
 def _columns(rows: Sequence[Sequence[float]], width: int) -> list[float]:
-    return [sum(row[column] for row in rows) for column in range(width)]
+    return [sum(column) for column in zip([0.0] * width, *rows, strict=True)]
 
 
 def _as_move(squared_length: float, decrease: float) -> Move:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._geometry import Coefficients, Geometry, Operands, Scratch, Term
-from ..._geometry.arc import Measured, along_free_arc, measure, measure_by_share, near_free, squared_slope
+from ..._geometry.arc import Measured, along_free_arc, measure, measure_by_share, squared_slope
 from ...constraints import Constraint
 from ...constraints.retraction import Clamp, Retraction
 from ...constraints.storing import nearest_stored_point
@@ -156,8 +156,8 @@ class HeadingBlock(Block):
         return Operands(self.state, self._gradient(), x, self.heading.whole)
 
     def _measure(self, n: Tensor, step: Tensor, gamma: float) -> Measured:
-        self._measured = measure_by_share(n, self.heading.whole, step, self._slope)
-        return near_free(self._measured, self._slope, gamma)
+        self._measured, told = measure_by_share(n, self.heading.whole, step, gamma, self._slope[1])
+        return told
 
     def exactly(self, measured: Measured) -> Measured:
         return self._measured

@@ -193,7 +193,8 @@ def _fingerprint(groups: Sequence[Group], state: State) -> list[object]:
                 marks.append(param.data_ptr())
             marks.append((id(param), param.shape, param.requires_grad, param.dtype, param.device))
             record = state.get(param, {})
-            marks += [local(record[key]).data_ptr() for key in _MOMENTS if key in record]
+            for key in _MOMENTS:
+                marks.append(key in record and local(record[key]).data_ptr())
     return marks
 
 

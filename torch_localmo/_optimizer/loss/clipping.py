@@ -5,13 +5,13 @@ undo that, a few gradient entries are copied during `backward`, and compared at 
 """
 
 import math
+import operator
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from ..._warnings import warn
-from ...constraints._numerics.precision import widest_dtype
 from .hooks import GradientTap
 
 # Clipping scales all entries alike, so a few dozen of the smallest tensors' show it.
@@ -32,21 +32,14 @@ class GradientSample:
         ]
         self._taps = [GradientTap(param, _ENTRIES) for param in self._witnesses]
 
-    def products(self) -> list[Tensor]:
-        """`<before, now>` and `<now, now>`, or nothing if there is no gradient. It empties the sample.
-
-        Summed over DDP's ranks, they are those of the averaged gradient, since `now` is the same on all.
-        """
+    def entries(self) -> list[Tensor]:
+        """The entries as the last backward pass left them, and then as they are now. Read, then `clear`."""
         pairs = [(tap.before, now) for tap in self._taps if (now := tap.now()) is not None]
-        if not pairs:
-            return []
-        device = pairs[0][1].device
-        entries = [
-            x if x.device == device else x.to(device) for side in zip(*pairs, strict=True) for x in side
-        ]
-        both = torch.cat(entries).to(widest_dtype(device)).view(2, -1)
-        torch._foreach_zero_([tap.before for tap in self._taps])
-        return list(torch.mv(both, both[1]).unbind())
+        return [entries for side in zip(*pairs, strict=True) for entries in side]
+
+    def clear(self) -> None:
+        if self._taps:
+            torch._foreach_zero_([tap.before for tap in self._taps])
 
     def watches_any(self, params: Sequence[Tensor]) -> bool:
         return not set(map(id, self._witnesses)).isdisjoint(map(id, params))
@@ -56,8 +49,14 @@ class GradientSample:
             tap.reattach()
 
 
+def sample_products(entries: Sequence[float]) -> tuple[float, float]:
+    """`<before, now>` and `<now, now>`. Summed over DDP's ranks, they are those of the averaged gradient."""
+    now = entries[len(entries) // 2 :]
+    return sum(map(operator.mul, entries, now)), sum(map(operator.mul, now, now))
+
+
 def clipping_factor(products: Sequence[float], loss_scale: float) -> float:
-    """By what factor the gradient was clipped, from `GradientSample.products` and a `GradScaler`'s scale."""
+    """By what factor the gradient was clipped, from `sample_products` and a `GradScaler`'s scale."""
     mixed, now = products
     if not (0 < mixed < math.inf and 0 < now < math.inf):
         return 1.0

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import islice
 from typing import NamedTuple
 
 import torch
@@ -17,7 +18,7 @@ from ..gradients import real
 from ..ranks import Ranks, read_numbers
 from ..ranks.shards import is_sharded, local, placed_like, shard_count, whole
 from ..surroundings import Rivals, modules_around
-from .clipping import GradientSample, clipping_factor
+from .clipping import GradientSample, clipping_factor, sample_products
 from .descent import DescentSample
 
 # Up to this size, the cost of a call outweighs that of a norm.
@@ -73,7 +74,7 @@ def as_scalar(value: object, name: str) -> Tensor | float:
             raise ValueError(
                 f"{name} must be one number; got shape {tuple(value.shape)}. Take its mean first."
             )
-        return whole(value.detach()).reshape(()).clone()
+        return whole(value.detach()).reshape(()) if value.ndim else whole(value.detach())
     try:
         return float(value)  # type: ignore[arg-type]
     except (TypeError, ValueError):
@@ -120,11 +121,11 @@ class Intake:
 
     def record_loss(self, loss: object) -> None:
         self.records.clear_if_skipped()
-        self.records.losses.append(as_scalar(loss, "loss"))
+        self.records.losses.append(1 * as_scalar(loss, "loss"))  # A copy, which the script cannot change
 
     def record_grad_norm(self, norm: object) -> None:
         self.records.clear_if_skipped()
-        self.records.unclipped_norms = [as_scalar(norm, "norm")]
+        self.records.unclipped_norms = [1 * as_scalar(norm, "norm")]
 
     def read(
         self,
@@ -216,20 +217,22 @@ class Intake:
         used = [param for param in params if param.grad is not None]
         grads = [param.grad for param in used if param.grad is not None]
         sizes, powers = _sizes(grads)
-        lists: list[Sequence[Tensor | float]] = [losses, norms, self._sample.products(), sizes]
-        scalars = [value for values in lists for value in values if isinstance(value, Tensor)]
-        read = iter(read_numbers([*scalars, *(sample.take() if sample else ())]))
-        loss_values, unclipped, products, read_sizes = (
-            [next(read) if isinstance(value, Tensor) else value for value in values] for values in lists
+        scalars = [value for value in (*losses, *norms, *sizes) if isinstance(value, Tensor)]
+        witnessed = self._sample.entries()
+        read = iter(read_numbers(scalars, [*witnessed, *(sample.take() if sample else ())]))
+        self._sample.clear()
+        loss_values, unclipped, read_sizes = (
+            [next(read) if isinstance(value, Tensor) else value for value in values]
+            for values in (losses, norms, sizes)
         )
+        mixed, now = sample_products(list(islice(read, sum(map(Tensor.numel, witnessed)))))
         squares = [
             size * size if power == 1 else size for size, power in zip(read_sizes, powers, strict=True)
         ]
         shares = [shard_count(grad) / ranks for grad in grads] if ranks > 1 else [1.0] * len(grads)
         squared_norm = sum(square * share for square, share in zip(squares, shares, strict=True))
         counted = sum(loss_values), bool(losses), sum(unclipped), len(unclipped)
-        mixed, now = products or (0.0, 0.0)
-        digest = hash((*read_sizes, now)) % _DIGESTS
+        digest = hash((*read_sizes, now)) % _DIGESTS if ranks > 1 else 0
         sums = _Sums(*counted, squared_norm, math.sqrt(squared_norm / ranks), mixed, now, digest, digest**2)
         return sums, list(read), [param for param, square in zip(used, squares, strict=True) if square > 0]
 

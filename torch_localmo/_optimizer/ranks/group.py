@@ -102,10 +102,12 @@ def _message(
     return memory, [sum(own) for own in sizes], views
 
 
-def read_numbers(tensors: Sequence[Tensor]) -> list[float]:
-    """Bring the entries of many scalars and vectors to the host, in one round trip to each device."""
-    devices = {tensor.device for tensor in tensors}
+def read_numbers(scalars: Sequence[Tensor], vectors: Sequence[Tensor] = ()) -> list[float]:
+    """Bring all their entries to the host, in this order, in one round trip to each device."""
+    devices = {tensor.device for tensor in (*scalars, *vectors)}
     if len(devices) == 1:
-        return torch.hstack(list(tensors)).tolist()
-    read = {device: iter(read_numbers([t for t in tensors if t.device == device])) for device in devices}
-    return [next(read[tensor.device]) for tensor in tensors for _ in range(tensor.numel())]
+        parts = [torch.stack(list(scalars)), *vectors] if scalars else list(vectors)
+        return (torch.cat(parts) if vectors else parts[0]).tolist()
+    on = {d: [[t for t in tensors if t.device == d] for tensors in (scalars, vectors)] for d in devices}
+    read = {device: iter(read_numbers(*own)) for device, own in on.items()}
+    return [next(read[tensor.device]) for tensor in (*scalars, *vectors) for _ in range(tensor.numel())]

@@ -5,12 +5,16 @@ import math
 import sys
 from typing import Any
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..gradients import real
 
+_PLAIN = (Tensor, nn.Parameter)
+
 
 def is_sharded(x: object) -> bool:
+    if type(x) in _PLAIN:
+        return False
     # Importing the module is slow, and no DTensor exists unless somebody has.
     module = sys.modules.get("torch.distributed.tensor")
     return module is not None and isinstance(x, module.DTensor)
@@ -18,7 +22,7 @@ def is_sharded(x: object) -> bool:
 
 def local(x: Any) -> Tensor:
     """This rank's part of `x`, sharing its memory."""
-    return x._local_tensor if is_sharded(x) else x  # type: ignore[no-any-return]
+    return x if type(x) in _PLAIN or not is_sharded(x) else x._local_tensor  # type: ignore[no-any-return]
 
 
 def flat_part(x: Tensor) -> Tensor:

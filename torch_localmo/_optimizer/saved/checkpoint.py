@@ -38,6 +38,7 @@ _LATER_OPTIONS: dict[str, Any] = {
     "polyak": True,
     "average": False,
     "transposed": (),
+    "long_steps": True,
     "default_lr": DEFAULT_CAP,
     "amsgrad": False,
     "maximize": False,
@@ -108,6 +109,7 @@ def upgrade_pickle(state: dict[str, Any]) -> dict[str, Any]:
         state["_run"] = _run_from(state.pop("_estimator"), {"averages": vars(run)})
     else:
         state["_run"] = _run_from(run.estimator, _as_plain(run))
+    state["defaults"].setdefault("long_steps", False)
     for options in (state["defaults"], *state["param_groups"]):
         options.update({**_LATER_OPTIONS, **options, **SAVED_KEYS})
     return state
@@ -121,8 +123,7 @@ def _as_plain(part: object) -> dict[str, Any]:
 
 def _run_from(estimator: FStarEstimator, stored: Mapping[str, Any]) -> Run:
     """What an earlier format lacks gets the value that lets its run go on undisturbed."""
-    renamed = {"uncapped": stored["averages"].get("granted", 1.0)}
-    averages = _part(Averages, {**renamed, **stored["averages"]})
+    averages = _part(Averages, stored["averages"])
     has_begun, moving = averages.step > 0, stored.get("moving_test", {})
     return Run(
         estimator,
