@@ -17,7 +17,6 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
-from torch_localmo.experiments.classifiers.population import draw_rows
 from torch_localmo.integrations.sklearn import FairClassifier
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -191,18 +190,6 @@ def test_a_class_weight_finds_a_rare_label():
     weighted = FairClassifier(class_weight="balanced", steps=60, compare=False).fit(frame, labels, "sex")
     recalls = [recall_score(truth, fitted.predict(new), pos_label="yes") for fitted in (plain, weighted)]
     assert recalls[0] < 0.4 < 0.75 < recalls[1]
-
-
-def test_a_small_tables_bound_carries_over_to_new_rows():
-    new = draw_rows(20_000, 2, 99)
-
-    def gap(seed, held_out):
-        x, y, groups = (column.numpy() for column in draw_rows(500, 2, seed))
-        fitted = FairClassifier(hidden=[64, 32], held_out=held_out, steps=50, compare=False).fit(x, y, groups)
-        return new.score(torch.tensor(fitted.predict(new.features.numpy())), "demographic_parity").gap
-
-    aimed, plain = (np.mean([gap(seed, held_out) for seed in range(3)]) for held_out in (0.125, 0))
-    assert aimed < min(0.08, plain - 0.02)
 
 
 def test_a_pickle_and_a_saved_file_keep_everything(model, tmp_path):

@@ -67,8 +67,9 @@ def make_plan(rows: TrainingRows, hidden: Sequence[int] | None, held_out: float)
         straight = best_ridge(*problem)
         if hidden is not None or not is_bent(*problem, straight):
             return Plan((), _LINEAR_STEPS, held_out, is_small=True, ridge=straight.penalty, is_convex=True)
-    is_small = count < max(_ENOUGH_ROWS, _ENOUGH_PER_FEATURE * rows.layout.width)
-    return Plan(sizes, steps, held_out, is_small, _NETWORK_RIDGE)
+    if count >= max(_ENOUGH_ROWS, _ENOUGH_PER_FEATURE * rows.layout.width):
+        return Plan(sizes, steps, held_out)
+    return Plan(sizes, steps, held_out, is_small=True, ridge=_NETWORK_RIDGE)
 
 
 def usual_method(groups: Groups, steps: int) -> Method:
