@@ -15,7 +15,7 @@ from plain_loop import (
     weights,
 )
 from torch import nn
-from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.device_mesh import DeviceMesh, init_device_mesh
 from torch.distributed.fsdp import CPUOffloadPolicy, FullyShardedDataParallel
 from torch.distributed.tensor import Shard
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -186,3 +186,11 @@ def test_offloaded_weights_equal_the_plain_loop():
         reference = train(*start())
     model = sharded(network(), offload_policy=CPUOffloadPolicy(pin_memory=False))
     assert_same_weights(train(model, LocalLMO(groups(model)), own_half()), reference)
+
+
+def test_a_group_of_one_rank_equals_the_plain_loop(rank):
+    with alone():
+        reference = train(*start())
+    own = [torch.distributed.new_group([index]) for index in range(2)][rank]
+    model = sharded(network(), DeviceMesh.from_group(own, "cpu"))
+    assert_same_weights(train(model, LocalLMO(groups(model), process_group=own)), reference)

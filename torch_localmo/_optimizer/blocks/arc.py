@@ -43,6 +43,7 @@ class BlockArc:
     ) -> None:
         self._blocks, self._ranks, self._owners, self._device = blocks, ranks, owners, device
         self._count = ranks.count
+        self._is_shared = self._count > 1 or owners is not None
         slopes = self._read([(block, [block.observe()]) for block in blocks])
         normalized = (
             slope for block, [slope] in zip(blocks, slopes, strict=True) if block.geometry.normalized
@@ -79,7 +80,7 @@ class BlockArc:
 
     def measure(self) -> Move:
         """The current move, as the search needs it. Its length may be a close upper bound."""
-        if self._move is None and self._count > 1:
+        if self._move is None and self._is_shared:
             # The first point is nearly always the last, so the owners' results travel with its measures.
             self._agree(deal=self.projections == 1)
         if self._move is None:
@@ -92,11 +93,11 @@ class BlockArc:
             if self.projections == 0 and block.cap > 0:
                 block.stay()
         # A collective must not wait until one rank asks for the outcome.
-        if self._count > 1 and (self._outcome is None or (self._owners is not None and not self._is_dealt)):
+        if self._is_shared and (self._outcome is None or (self._owners is not None and not self._is_dealt)):
             self._agree(deal=True)
         for block in self._blocks:
             block.end()
-        if self._count > 1:  # The record of the step outlives it, and must not hold on to gathered tensors.
+        if self._is_shared:  # The record of the step outlives it, and must not hold on to gathered tensors.
             self._blocks, self._moved, self._owners = [], [], None
 
     @torch.no_grad()
