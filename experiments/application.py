@@ -19,6 +19,7 @@ from .streams import tolerant_output
 # Each module has a function `run(run: Run) -> None`, and is imported only when it is chosen.
 _EXPERIMENTS = {
     "benchmark": ".benchmark.experiment",
+    "budgets": ".budgets.experiment",
     "fairness": ".classifiers.fairness",
     "frontier": ".classifiers.frontier",
     "gan": ".gan.experiment",

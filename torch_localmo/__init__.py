@@ -1,6 +1,8 @@
 """Local LMO: an optimizer that keeps weights inside a constraint set."""
 
 from . import _legacy, functional  # noqa: F401
+from ._budget.budget import Budget
+from ._budget.newton import BoundNotMetError
 from ._lipschitz import MaxMin, certified_radius, lipschitz_bound, margin_loss
 from ._method.estimate import FStarEstimator, RunningEstimate
 from ._method.stats import StepStats
@@ -29,7 +31,9 @@ from .constraints import (
 from .integrations import _lightning_closure  # noqa: F401
 
 __all__ = [
+    "BoundNotMetError",
     "Box",
+    "Budget",
     "Constraint",
     "FStarEstimator",
     "Halfspace",

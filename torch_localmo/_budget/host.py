@@ -29,6 +29,12 @@ def is_under_opacus(optimizer: Optimizer) -> bool:
     return is_private(param for group in optimizer.param_groups for param in group["params"])
 
 
+def is_in_train_mode(optimizer: Optimizer) -> bool:
+    """False while the model holds the average of a LocalLMO, or of a schedule-free optimizer."""
+    is_evaluating = getattr(getattr(optimizer, "_run", None), "evaluating", False)
+    return not is_evaluating and optimizer.param_groups[0].get("train_mode", True)
+
+
 def ranks_of(optimizer: Optimizer) -> Ranks:
     return getattr(optimizer, "_ranks", Ranks())
 

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import torch
 
+from .._budget.charts import budget_charts, budget_scalars
 from .._optimizer.gradients import real
 from .._optimizer.local_lmo import LocalLMO
 from .._optimizer.ranks.shards import is_sharded, whole
@@ -77,6 +78,7 @@ class TensorBoardMonitor:
     """Logs an optimizer's steps from the moment it is created. Under `torch.distributed`, rank 0 writes.
 
     A batch's loss is mostly noise, so `loss/mean` averages it over about the last eighth of the logged steps.
+    Each value of a `Budget` is shown beside its limit, with its price.
 
     Args:
         log_dir: A folder, or a `SummaryWriter` to share. By default, a new folder in `runs/`.
@@ -116,9 +118,9 @@ class TensorBoardMonitor:
             self._writer = (
                 _open(log_dir) if log_dir is None or isinstance(log_dir, str | os.PathLike) else log_dir
             )
-            self._writer.add_custom_scalars(_CHARTS)
         self._last_step = optimizer._run.steps  # A skipped step leaves the count as it was.
         self._mean_loss, self._losses = 0.0, 0
+        self._has_layout = False
         self._hook = optimizer.register_step_post_hook(lambda *_: self._log())
 
     def close(self) -> None:
@@ -144,7 +146,7 @@ class TensorBoardMonitor:
         optimizer, scalars = self._optimizer, {}
         step = optimizer._run.steps
         if (step - 1) % self._every == 0 or step == self._last_step:
-            scalars.update(step_scalars(optimizer))
+            scalars.update(step_scalars(optimizer) | budget_scalars(optimizer))
         if "loss/loss" in scalars:
             scalars["loss/mean"] = self._average(scalars["loss/loss"])
         # Measuring sharded weights is a collective, in which the silent ranks must take part.
@@ -152,6 +154,9 @@ class TensorBoardMonitor:
             scalars.update(set_scalars(optimizer))
         self._last_step = step
         if self._writer is not None:
+            if not self._has_layout:  # A budget may be built after the monitor.
+                self._has_layout, budgets = True, budget_charts(optimizer)
+                self._writer.add_custom_scalars({**_CHARTS, "Budgets": budgets} if budgets else _CHARTS)
             for tag, value in scalars.items():
                 self._writer.add_scalar(tag, value, step)
 

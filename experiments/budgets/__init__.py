@@ -1,0 +1,1 @@
+"""`experiment=budgets`: an untuned `Budget` against tuned multipliers and penalties."""

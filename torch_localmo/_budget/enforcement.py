@@ -1,0 +1,118 @@
+"""Moving trained weights until every value is within its limit.
+
+The excess over a limit has a known optimal value, 0, so Polyak's step applies to it with nothing to estimate.
+For several limits, that step is the shortest move that meets all their linearisations.
+"""
+
+import numpy as np
+import torch
+from numpy.linalg import norm
+from numpy.typing import NDArray
+from torch import Tensor
+
+from .measure import Measure
+from .newton import BoundNotMetError, Floats, newton_step
+from .values import NEEDS_GRADIENT, Limits, on_host
+from .weights import Weights
+
+_STEPS, _HALVINGS = 300, 20
+# A step that helped is followed by a longer one. Below this share of Polyak's, it carries momentum.
+_GROWTH, _SHORT, _MOMENTUM = 1.3, 0.25, 0.9
+# The search is given up once so many steps have closed less than this share of the excess.
+_PATIENCE, _LEAST_PROGRESS = 20, 0.02
+# Steps aim this far inside, as shares of the first excess and of the limit, so that they do get there.
+_MARGIN, _ROUNDING = 1e-3, 1e-5
+_FLOOR = 0.01  # Of the mean effect, so that a weight with none does not run away
+
+
+def mobility_of(optimizer: torch.optim.Optimizer, weights: Weights) -> Tensor:
+    """How cheaply each weight moves: by Adam's metric if the optimizer has one, and else all alike."""
+    moments = [optimizer.state.get(param, {}).get("exp_avg_sq") for param in weights.params]
+    kept = [
+        torch.zeros_like(param) if moment is None or moment.shape != param.shape else moment
+        for param, moment in zip(weights.params, moments, strict=True)
+    ]
+    effect = weights.flatten(kept).nan_to_num(0, 0).sqrt()
+    effect = effect / effect.mean() if effect.any() else effect
+    return 1 / (effect.where(effect > 0, 1.0) + _FLOOR)
+
+
+def meet_limits(measure: Measure, limits: Limits, weights: Weights, mobility: Tensor) -> Floats:
+    """Return the values once they are within their limits, or raise `BoundNotMetError`."""
+    weights.move_to(weights.read())
+    search = _Search(measure, limits, weights, mobility)
+    history = [search.values]
+    if not (finite := np.isfinite(search.values)).all():
+        index = int(finite.argmin())
+        raise BoundNotMetError(f"{search.name(index)} is {search.values[index]}, so it meets no limit.")
+    while (search.values > search.ceilings).any():
+        then, now = (search.shares_left(values) for values in (history[-_PATIENCE:][0], search.values))
+        has_stalled = len(history) > _PATIENCE and not (now < (1 - _LEAST_PROGRESS) * then).any()
+        if has_stalled or len(history) > _STEPS or not search.step():
+            index = int(search.shares_left(search.values).argmax())
+            raise BoundNotMetError(
+                f"{search.name(index)} came from {history[0][index]:.6g} to {search.values[index]:.6g}, "
+                f"and no nearer to its limit of {search.ceilings[index]:g}. The weights are as they were. "
+                "Loosen the limit, enlarge the sets or the model, or train for longer."
+            )
+        history.append(search.values)
+    return search.values
+
+
+class _Search:
+    def __init__(self, measure: Measure, limits: Limits, weights: Weights, mobility: Tensor) -> None:
+        self._measure, self._limits, self._weights, self._mobility = measure, limits, weights, mobility
+        self.values = measure.values()
+        self.ceilings = limits.for_each(len(self.values))
+        # Each value's excess when it was first over its limit. From then on every step takes it into account.
+        self._scales = np.zeros(len(self.values))
+        self._share = 1.0  # Of Polyak's step, to try next
+        self._last_move: Tensor | None = None
+
+    def name(self, index: int) -> str:
+        return self._limits.name(index, len(self.values))
+
+    def shares_left(self, values: Floats) -> Floats:
+        return (values - self.ceilings).clip(0) / np.where(self._scales > 0, self._scales, np.inf)
+
+    def step(self) -> bool:
+        """Halve Polyak's step until it helps. False if none does."""
+        self._scales = np.where(self._scales > 0, self._scales, (self.values - self.ceilings).clip(0))
+        chosen, weights = np.flatnonzero(self._scales), self._weights
+        aims = self.ceilings - _MARGIN * self._scales - _ROUNDING * np.abs(self.ceilings)
+        normals, lengths = self._normals(chosen)
+
+        def distances(values: Floats) -> Floats:
+            return (values - aims)[chosen] / lengths
+
+        start, now = weights.read(), distances(self.values)
+        for halving in range(_HALVINGS):
+            newton_step(weights, normals, np.where(now > 0, self._share, 1) * now, self._mobility)
+            # Where only short steps help, the way leads along a narrow valley, and momentum follows it.
+            carried = self._last_move if self._share < _SHORT and not halving else None
+            if carried is not None:
+                weights.move_to(weights.read() + _MOMENTUM * carried)
+            tried = self._measure.values()
+            if np.isfinite(tried).all() and norm(distances(tried).clip(0)) < norm(now.clip(0)):
+                self.values, self._last_move = tried, weights.read() - start
+                self._share = min(1.0, self._share * (1 if halving else _GROWTH))
+                return True
+            # A step that is lost in the rounding of 16-bit weights must be longer, not shorter.
+            self._share *= 3 if np.array_equal(tried, self.values) else 0.5
+            weights.move_to(start, project=False)
+        return False
+
+    def _normals(self, chosen: NDArray[np.intp]) -> tuple[Tensor, Floats]:
+        """Each value's way down at unit length, and its gradient's length. So no value's scale matters."""
+        jacobian = self._measure.jacobian(chosen)
+        sizes = jacobian.abs().amax(1, keepdim=True)
+        for index, size in zip(chosen.tolist(), sizes.flatten().tolist(), strict=True):
+            if not 0 < size < np.inf and self.values[index] > self.ceilings[index]:
+                raise BoundNotMetError(
+                    f"{self.name(index)} stays at {self.values[index]:.6g}, over its limit of "
+                    f"{self.ceilings[index]:g}, and has no gradient there. If it can go lower: "
+                    f"{NEEDS_GRADIENT}"
+                )
+        jacobian /= (sizes := sizes.where(sizes > 0, 1.0))  # First, so that the squares do not overflow
+        lengths = (jacobian.square() * self._mobility).sum(1, keepdim=True).sqrt().clamp_min(1e-30)
+        return jacobian.div_(-lengths), on_host(sizes) * on_host(lengths)

@@ -1,0 +1,136 @@
+"""A budget's Lagrange multipliers, moved with no dual rate.
+
+A price changes by a share of its own size, times the excess over the limit divided by that excess's root mean
+square. Sizes are judged in the unit `|∇loss| / |∇value|`, the price at which the two pull equally hard.
+So the scale of a loss or of a value changes nothing.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .newton import Floats
+
+# At step k a price moves by up to this over sqrt(k), times its size.
+_PACE = 0.35
+# That size is the price itself, but at least the first number over sqrt(k) and, while the value is over
+# its limit, at most the second, in units.
+# So a price is there within a few steps, and does not run away while its value is slow to answer.
+_LEAST_SIZE, _LARGEST_SIZE = 4.0, 5.0
+# The excess's running mean reaches back over so many steps, and its spread over up to so many.
+_SHORT_MEMORY, _LONG_MEMORY = 10, 50
+# The weight of the excess's trend in the move of a price, and in the charge, where it damps oscillations.
+_LOOKAHEAD, _DAMPING = 1.5, 3.0
+# A value pulls at most this many times as hard as the loss ever did. Its gradient vanishes as it nears its
+# least, so that is taken to keep this share of its largest norm.
+_CEILING, _LEAST_SLOPE = 100.0, 1e-4
+# An excess is stuck if it has not fallen to this share for half of the run, and for so many steps.
+_PROGRESS, _PATIENCE = 0.9, 100
+# The gradients' norms are read at the steps 1, 2, 4, ..., and then once in so many.
+_READ_EVERY = 64
+
+
+class Prices(NamedTuple):
+    """One entry for each value."""
+
+    steps: Floats  # In which the value was finite
+    mean: Floats  # Of the excess, of late
+    spread: Floats  # The excess's root mean square
+    swing: Floats  # The last excess, less `mean`
+    swing_square: Floats  # The running means of a swing's square,
+    swing_product: Floats  # and of its product with the swing before
+    settled: Floats  # The multiplier
+    offset: Floats  # What the changes of `settled` have added to `settled * excess`
+    slope: Floats  # The norm of the value's gradient; 0 until it has shown one
+    loss_slope: Floats
+    steepest: Floats  # The largest of each so far
+    loss_steepest: Floats
+    record: Floats  # `mean` when it last made progress or was within the limit,
+    record_step: Floats  # and when that was
+    steps_with_no_gradient: Floats  # Of those over the limit
+
+    @classmethod
+    def zero(cls, count: int) -> "Prices":
+        return cls(*np.zeros((len(cls._fields), count)))
+
+    def charged(self) -> Floats:
+        """The multiplier, plus a term that opposes the part of the last swing that will persist."""
+        lean = _DAMPING * _ratio(self._persistence() * self.swing, self.spread)
+        binds = (self.settled > 0) | (self.mean + self.swing > 0)
+        return (self.settled + self._size() * lean * binds).clip(0, self._ceiling())
+
+    def is_stuck(self) -> NDArray[np.bool_]:
+        return np.asarray(self.steps - self.record_step >= np.maximum(self.record_step, _PATIENCE))
+
+    def wants_slopes(self) -> bool:
+        step = int(self.steps.max()) + 1
+        is_due = step % _READ_EVERY == 0 or (step < _READ_EVERY and step.bit_count() == 1)
+        is_due |= step < _PATIENCE and step % 4 == 0 and bool(self._has_not_moved().any())
+        return is_due or bool(((self.slope == 0) & (self.mean + self.swing > 0)).any())
+
+    def after_slopes(self, loss_slope: float, slopes: Floats) -> "Prices":
+        def blend(old: Floats, new: Floats | float) -> Floats:
+            """A norm rises at once, as a KL's does from 0, and falls by halves."""
+            return np.where(np.isfinite(new) & (new > 0), np.maximum((old + new) / 2, new), old)
+
+        slope, of_loss = blend(self.slope, slopes), blend(self.loss_slope, loss_slope)
+        return self._replace(
+            settled=self.settled * ((self.loss_slope > 0) | (of_loss == 0)),  # See `_unit`.
+            slope=slope,
+            loss_slope=of_loss,
+            steepest=np.maximum(self.steepest, slope),
+            loss_steepest=np.maximum(self.loss_steepest, of_loss),
+        )
+
+    def after_excess(self, excess: Floats) -> "Prices":
+        """Take in one step's values less their limits. Where that is NaN, nothing changes."""
+        steps = self.steps + 1
+        mean = self.mean + (excess - self.mean) / np.minimum(steps, _SHORT_MEMORY)
+        swing, share = excess - mean, 1 / np.minimum((steps + 3) / 4, _LONG_MEMORY)
+        spread = np.hypot(np.sqrt(1 - share) * self.spread, np.sqrt(share) * excess)
+        pace = _PACE / np.sqrt(np.where(self._has_not_moved(), np.minimum(steps, 4), steps))
+        change = pace * self._size() * _ratio(excess + _LOOKAHEAD * self._persistence() * swing, spread)
+        settled = (self.settled + change).clip(0, self._ceiling())
+        is_record = (mean <= 0) | (self.record <= 0) | (mean < _PROGRESS * self.record)
+        moved = self._replace(
+            steps=steps,
+            mean=mean,
+            spread=spread,
+            swing=swing,
+            swing_square=self.swing_square + share * (swing * swing - self.swing_square),
+            swing_product=self.swing_product + share * (swing * self.swing - self.swing_product),
+            settled=settled,
+            offset=self.offset + (settled - self.settled) * mean,
+            record=np.where(is_record, mean, self.record),
+            record_step=np.where(is_record, steps, self.record_step),
+            steps_with_no_gradient=(self.steps_with_no_gradient + (excess > 0)) * (self.slope == 0),
+        )
+        return Prices(*np.where(np.isfinite(excess), moved, self))
+
+    def _has_not_moved(self) -> NDArray[np.bool_]:
+        """From near the loss's minimum, a price must grow by decades before its value answers."""
+        return (self.record_step <= 1) & (self.record > 0)
+
+    def _persistence(self) -> Floats:
+        """The share of a swing that is still there a step later. It is 0 for the noise of batches."""
+        return _ratio(self.swing_product, self.swing_square).clip(0, 1)
+
+    def _size(self) -> Floats:
+        unit = _unit(self.loss_slope, self.slope)
+        return self.settled.clip(
+            _LEAST_SIZE / np.sqrt(self.steps + 1) * unit,
+            np.where(self.mean > 0, _LARGEST_SIZE * unit, np.inf),
+        )
+
+    def _ceiling(self) -> Floats:
+        return _CEILING * _unit(self.loss_steepest, np.maximum(self.slope, _LEAST_SLOPE * self.steepest))
+
+
+def _unit(loss_slope: Floats, slope: Floats) -> Floats:
+    """A run may start at the loss's minimum. Any unit does until it leaves, and the price restarts."""
+    return _ratio(np.where(loss_slope > 0, loss_slope, 1.0), slope)
+
+
+def _ratio(above: Floats, below: Floats) -> Floats:
+    return np.asarray(np.divide(above, below, out=np.zeros_like(above), where=below > 0))
