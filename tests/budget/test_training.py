@@ -27,7 +27,7 @@ def least_loss(radius):
 @pytest.mark.parametrize("options", [{"adam": True}, {"average": True}, {"constraint": L1Ball(1.5)}], ids=str)
 def test_it_ends_inside_at_the_conic_solvers_loss(options):
     model, optimizer, budget = start(**options)
-    train(model, optimizer, budget, ORDER[:250])
+    train(model, optimizer, budget, ORDER)
     assert errors(model)[1].item() == pytest.approx(LIMIT, rel=0.25)
     value = budget.enforce(lambda: errors(model)[1])
     getattr(optimizer, "eval", lambda: None)()

@@ -29,6 +29,8 @@ _CEILING, _LEAST_SLOPE = 100.0, 1e-4
 _PROGRESS, _PATIENCE = 0.9, 100
 # The gradients' norms are read at the steps 1, 2, 4, ..., and then once in so many.
 _READ_EVERY = 64
+# Until a value first moves, they are read once in so many, and a weak price keeps the pace of that step.
+_HURRY = 4
 
 
 class Prices(NamedTuple):
@@ -66,7 +68,7 @@ class Prices(NamedTuple):
     def wants_slopes(self) -> bool:
         step = int(self.steps.max()) + 1
         is_due = step % _READ_EVERY == 0 or (step < _READ_EVERY and step.bit_count() == 1)
-        is_due |= step < _PATIENCE and step % 4 == 0 and bool(self._has_not_moved().any())
+        is_due |= step < _PATIENCE and step % _HURRY == 0 and bool(self._has_not_moved().any())
         return is_due or bool(((self.slope == 0) & (self.mean + self.swing > 0)).any())
 
     def after_slopes(self, loss_slope: float, slopes: Floats) -> "Prices":
@@ -89,7 +91,8 @@ class Prices(NamedTuple):
         mean = self.mean + (excess - self.mean) / np.minimum(steps, _SHORT_MEMORY)
         swing, share = excess - mean, 1 / np.minimum((steps + 3) / 4, _LONG_MEMORY)
         spread = np.hypot(np.sqrt(1 - share) * self.spread, np.sqrt(share) * excess)
-        pace = _PACE / np.sqrt(np.where(self._has_not_moved(), np.minimum(steps, 4), steps))
+        is_too_weak = self._has_not_moved() & (self.settled < 2 * _unit(self.loss_slope, self.slope))
+        pace = _PACE / np.sqrt(np.where(is_too_weak, np.minimum(steps, _HURRY), steps))
         change = pace * self._size() * _ratio(excess + _LOOKAHEAD * self._persistence() * swing, spread)
         settled = (self.settled + change).clip(0, self._ceiling())
         is_record = (mean <= 0) | (self.record <= 0) | (mean < _PROGRESS * self.record)
