@@ -13,7 +13,7 @@ from .columns.layout import Layout, TableLinear
 def new_network(layout: Layout, hidden: Sequence[int], seed: int) -> nn.Sequential:
     """With torch's usual first weights, but from a generator of its own."""
     network, random = _empty(layout, hidden).to_empty(device="cpu"), torch.Generator().manual_seed(seed)
-    for layer in network[::2]:
+    for layer in (module for module in network if isinstance(module, nn.Linear)):
         nn.init.kaiming_uniform_(layer.weight, a=math.sqrt(5), generator=random)
         reach = 1 / math.sqrt(layer.in_features)
         nn.init.uniform_(layer.bias, -reach, reach, generator=random)

@@ -1,7 +1,7 @@
 """A classifier with what its training found, from which new rows get a certificate or a report."""
 
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -51,9 +51,8 @@ class Record:
     @classmethod
     def from_plain(cls, plain: dict[str, Any]) -> "Record":
         classifiers = [Classifier.from_plain(content, "This pickle") for content in plain["classifiers"]]
-        return cls(
-            **plain | {"classifiers": classifiers, "metrics": list(map(Metrics.from_plain, plain["metrics"]))}
-        )
+        metrics = list(map(Metrics.from_plain, plain["metrics"]))
+        return replace(cls(**plain), classifiers=classifiers, metrics=metrics)
 
     def certify(self, rows: Labelled, bound: Bound, confidence: float) -> Certificate:
         """Every group of training counts, even one that these rows lack. Rows with no group do not."""
@@ -62,8 +61,8 @@ class Record:
         # The optimizer takes no step: a rate constraint only needs one to keep its state in.
         optimizer = torch.optim.SGD([torch.zeros(1, requires_grad=True)])
         fairness = RateConstraint(optimizer, bound.criterion, bound.value, each, [0, 1] * len(names))
-        logits = self.classifier.score(rows.table, strict=False)[0][has_group]
-        labels = None if rows.labels is None else rows.labels[has_group]
+        logits = self.classifier.score(rows.table, strict=False)[0][torch.from_numpy(has_group)]
+        labels = None if rows.labels is None else rows.labels.numpy()[has_group]
         return fairness.certify(lambda batch: batch, logits, own, labels, confidence=confidence)
 
     def findings(self, rows: Labelled | None = None) -> list[dict[str, Metrics]]:

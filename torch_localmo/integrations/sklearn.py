@@ -1,7 +1,7 @@
 """The fair classifier as a scikit-learn estimator."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import astuple, replace
 from numbers import Integral
 from pathlib import Path
 from typing import Any, ClassVar
@@ -317,9 +317,8 @@ class FairClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
         """
         classifier = Classifier.load(path)
         bound, classes = classifier.bound, stored_classes(classifier)
-        model = cls(
-            bound and bound.criterion, bound and bound.value, pos_label=classes[1], hidden=classifier.hidden
-        )
+        criterion, value = astuple(bound) if bound else (None, None)
+        model = cls(criterion, value, pos_label=classes[1], hidden=classifier.hidden)
         used = [encoder.column for encoder in classifier.preprocessing.encoders]
         is_named = any(name != f"x{i}" for i, name in enumerate(classifier.inputs or used))
         kind = None if type(classes[0]) is type(classes[1]) else object
@@ -414,7 +413,7 @@ class FairClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
         self._record, self.classes_, self.hidden_ = record, sorted_classes(classes), record.classifier.hidden
         self._positive = int(self.classes_[1] == classes[1])
         self.n_features_in_ = len(record.classifier.inputs or record.classifier.preprocessing.encoders)
-        vars(self).pop("feature_names_in_", None)
+        self.__dict__.pop("feature_names_in_", None)
         if names is not None:
             self.feature_names_in_ = np.array(names, object)
 

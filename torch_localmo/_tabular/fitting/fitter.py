@@ -115,9 +115,10 @@ class Fitter:
             )
             if fairness is None or not self.plan.trains_under_bound:
                 return mean
-            return mean + fairness.penalty(
+            penalty: Tensor = fairness.penalty(
                 logits, None if groups is None else groups[batch.cpu().numpy()], labels[batch]
             )
+            return mean + penalty
 
         def measure(model: nn.Module) -> dict[str, float]:
             logits = torch.cat([model(part) for part in encoded.split(16_384)]).squeeze(1)
@@ -144,7 +145,7 @@ class Fitter:
                 nn.init.zeros_(param)
         if self.plan.is_small:  # Its few steps could not take the bias to a rare label's odds.
             share = np.average(self.rows.labels.numpy(), weights=self.rows.emphasis).clip(1e-6, 1 - 1e-6)
-            nn.init.constant_(network[-1].bias, math.log(share / (1 - share)))
+            nn.init.constant_([*network.parameters()][-1], math.log(share / (1 - share)))
         recipe = {
             "default steps": self.plan.steps,
             "ridge penalty": self.plan.ridge,
