@@ -5,7 +5,7 @@ from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor
-from torch.nn.parameter import UninitializedTensorMixin
+from torch.nn.parameter import is_lazy
 
 from .._geometry import Geometry, choose_geometry
 from .._geometry.adam import LARGEST_SQUARE
@@ -25,7 +25,7 @@ _SETTLING_STEPS = 16
 
 def built(params: Iterable[Tensor]) -> list[Tensor]:
     """All but the parameters of lazy modules that have yet to run."""
-    return [param for param in params if not issubclass(type(param), UninitializedTensorMixin)]
+    return [param for param in params if not is_lazy(param)]
 
 
 def geometry_name(group: Group) -> str | None:

@@ -22,7 +22,8 @@ class DescentSample:
     """A fixed choice of entries from each of `params`."""
 
     def __init__(self, params: Sequence[Tensor], ranks: int) -> None:
-        self._params, self._positions, slots, shares, weights = params, [], [], [], []
+        self._params, self._positions, slots, shares = params, [], [], []
+        weights: list[float] = []
         quota = max(_LEAST_ENTRIES, _ENTRIES // len(params))
         for param in map(real, params):
             size = param.numel()

@@ -148,6 +148,7 @@ class Intake:
         own, entries, moving = self._measure(params, losses, norms, sample, count)
         if replicated and self._may_have_joined(params):
             ranks.check_all_present(device)
+        mark: Mark | None
         # A sharded sample travels with the sums. A rank's own whole sample gives a descent that does.
         if sample and sharded:
             totals = ranks.sum([*own, *sample.share(entries)], device)

@@ -99,7 +99,8 @@ def _powers(y: Tensor, squarings: int, enough: float = 0.0) -> _Powers:
     # Scaled to entries of at most 1, no square leaves the type's range.
     scale = y.abs().amax((1, 2), keepdim=True).clamp(min=tiny)
     left = y / scale
-    matrices, norms = y.new_empty(squarings + 1, len(y), y.shape[1], y.shape[1]), []
+    matrices = y.new_empty(squarings + 1, len(y), y.shape[1], y.shape[1])
+    norms: list[Tensor] = []
     if enough and ((bound := scale * frobenius(left)) < enough).all():
         return _Powers(matrices[:0], bound.log()[None])
     halves = 0.5 ** torch.arange(1, squarings + 2, dtype=y.dtype, device=y.device).view(-1, 1, 1, 1)

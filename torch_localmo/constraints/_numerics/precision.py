@@ -44,7 +44,7 @@ def full_precision_products() -> AbstractContextManager[object]:
 
     torch's switches belong to the script and to all its threads, so they are only read.
     """
-    return _WideProducts() if products_are_reduced() else nullcontext()
+    return _WideProducts() if products_are_reduced() else nullcontext()  # type: ignore[no-untyped-call]
 
 
 def products_are_reduced() -> bool:
