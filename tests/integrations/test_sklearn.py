@@ -105,6 +105,19 @@ def test_the_command_fits_the_same_model(tmp_path, rows, hidden):
         )
 
 
+def test_pandas_types_keep_their_meaning():
+    counts = X.index % 3
+    typed = pd.DataFrame(
+        {
+            "code": pd.Categorical(counts),
+            "count": pd.array(counts, "Int64"),
+            "wait": pd.to_timedelta(X.income, "s"),
+        }
+    )
+    fitted = FairClassifier(None, steps=2).fit(typed, Y)
+    assert fitted.columns_["read as"].tolist() == ["category", "number", "duration", "label"]
+
+
 def test_the_groups_are_routed_with_no_extra_call():
     prepare = make_column_transformer((OneHotEncoder(), ["city"]), (StandardScaler(), ["income", "debt"]))
     pipeline = make_pipeline(prepare, FairClassifier(**QUICK))

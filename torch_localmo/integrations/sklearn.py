@@ -24,7 +24,7 @@ from .._errors import check_count, check_number
 from .._files import write_atomically
 from .._tabular.bound import CRITERIA, Bound, find_criterion, make_bound
 from .._tabular.classifier import Classifier
-from .._tabular.dataset import Dataset
+from .._tabular.dataset import Dataset, as_names
 from .._tabular.fitting.plan import LINEAR_RADIUS, USUAL_RADIUS, make_plan, usual_method
 from .._tabular.fitting.rows import TrainingRows
 from .._tabular.in_memory import known_groups, label_names, sorted_classes, stored_classes, training_set
@@ -72,7 +72,7 @@ class FairClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
         thresholds: Where to divide a sensitive column of numbers into groups, such as `[25, 60]`.
         small_groups: What a group that is too small for a bound does: "stop", "drop", "merge" or "keep".
         drop: Columns that are not features.
-        categorical: Columns whose numbers are codes.
+        categorical: Columns whose numbers are codes, beside those of pandas' type `category`.
         numeric: Columns that are numbers, although they look like codes or identifiers.
         missing: The values that mean a missing one. None means NA, N/A, ?, null and the like.
         date_order: "dmy", "mdy" or "ymd", for text such as 01/02/24.
@@ -185,7 +185,7 @@ class FairClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
             None if sensitive_features is None else self._table(as_groups(sensitive_features, frame)),
             weights,
             is_named=is_named,
-            **self._reading_keys(classes, bound),
+            **self._reading_keys(frame, classes, bound),
         )
         fitter = self._fitter(dataset, bound)
         with torch.inference_mode(False), torch.enable_grad():
@@ -369,13 +369,17 @@ class FairClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
             warn(f"{quote(names[1])} is the positive label, since it sorts last. Set pos_label to choose.")
         return classes
 
-    def _reading_keys(self, classes: NDArray[Any], bound: Bound | None) -> dict[str, Any]:
-        same = "sensitive_as_feature", "thresholds", "drop", "categorical", "numeric", "missing"
+    def _reading_keys(
+        self, frame: pd.DataFrame, classes: NDArray[Any], bound: Bound | None
+    ) -> dict[str, Any]:
+        same = "sensitive_as_feature", "thresholds", "drop", "numeric", "missing"
+        codes = [str(name) for name in frame.select_dtypes("category") if name not in as_names(self.numeric)]
         class_weight = self.class_weight
         if isinstance(class_weight, Mapping):
             names = dict(zip(classes, label_names(list(classes)), strict=True))
             class_weight = {names.get(label, label): weight for label, weight in class_weight.items()}
         return {key: getattr(self, key) for key in same} | {
+            "categorical": [*as_names(self.categorical), *codes],
             "class_weight": class_weight,
             "small_groups": "keep" if bound is None and self.small_groups == "stop" else self.small_groups,
             "rated_labels": CRITERIA[bound.criterion].rated_labels if bound else (),
