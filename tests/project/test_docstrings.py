@@ -47,6 +47,7 @@ def docstrings(name, member):
     if inspect.isclass(member):
         for attribute in vars(member):
             is_new = attribute[0] != "_" and not any(hasattr(base, attribute) for base in member.__bases__)
+            is_new &= not attribute.endswith("_request")  # scikit-learn writes these.
             if is_new and inspect.isroutine(method := getattr(member, attribute)) and method.__doc__:
                 yield f"{name}.{attribute}", method.__doc__
 

@@ -205,8 +205,8 @@ class FairClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
         """The logit of `classes_[1]`. A DataFrame's columns are found by name, and others are ignored.
 
         Example:
-            >>> model = FairClassifier(None, steps=20).fit([[0], [1], [2], [3]], ["a", "a", "b", "b"])
-            >>> (model.decision_function([[0], [3]]) > 0).tolist()
+            >>> model = FairClassifier(None, steps=20).fit([[i] for i in range(20)], 10 * ["a"] + 10 * ["b"])
+            >>> (model.decision_function([[0], [19]]) > 0).tolist()
             [False, True]
         """
         logits = self._logits(X)
@@ -299,7 +299,7 @@ class FairClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
         """Write a `classifier.pt`, which `load` and `localmo experiment=predict` read without running code.
 
         Example:
-            >>> model = FairClassifier(None, steps=20).fit([[0], [1], [2], [3]], ["a", "a", "b", "b"])
+            >>> model = FairClassifier(None, steps=20).fit([[i] for i in range(20)], 10 * ["a"] + 10 * ["b"])
             >>> model.save("classifier.pt")
         """
         check_is_fitted(self)
@@ -311,8 +311,9 @@ class FairClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
         """Load the `classifier.pt` of any release, or the one in a run's folder.
 
         Example:
-            >>> FairClassifier(None, steps=20).fit([[0], [1], [2], [3]], list("aabb")).save("model.pt")
-            >>> FairClassifier.load("model.pt").predict([[0], [3]]).tolist()
+            >>> model = FairClassifier(None, steps=20).fit([[i] for i in range(20)], 10 * ["a"] + 10 * ["b"])
+            >>> model.save("model.pt")
+            >>> FairClassifier.load("model.pt").predict([[0], [19]]).tolist()
             ['a', 'b']
         """
         classifier = Classifier.load(path)
