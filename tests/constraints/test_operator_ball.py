@@ -13,7 +13,15 @@ from stand_in import StandIn
 from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from torch_localmo import LocalLMO, OperatorBall, SpectralBall, functional, lipschitz_bound, param_groups
+from torch_localmo import (
+    LocalLMO,
+    OperatorBall,
+    SpectralBall,
+    functional,
+    lipschitz_bound,
+    make_constraint,
+    param_groups,
+)
 from torch_localmo.constraints._numerics.symbol import Gram, frequencies, interpolation, korovkin, unpack
 
 pytestmark = pytest.mark.filterwarnings("ignore:Projecting on", "ignore:padding_mode", "ignore:Using padding")
@@ -128,6 +136,22 @@ def test_the_cap_leaves_a_kernel_inside_alone_and_holds_at_any_scale():
     ball.shortcuts().cap(capped, 1.0, 0.01)
     assert torch.equal(capped[:3], stack[:3])
     assert all(ball.violation(one) == 0 < ball.violation(1.1 * one) for one in capped[3:])
+
+
+@pytest.mark.parametrize("stride", [1, 2])
+def test_only_the_channel_that_presses_gives_way_even_at_a_narrow_peak(stride):
+    ball, kernel = OperatorBall(1.0, stride=stride), 0.5 * nn.init.dirac_(torch.empty(32, 32, 3, 3))
+    kernel[0, 0] = 1.02 / (1 + ball.violation(torch.ones(1, 1, 3, 3)))  # A blur, which peaks at frequency 0
+    ball.shortcuts().cap(kernel[None], 1.0, 0.005)
+    assert ball.violation(kernel) == 0
+    assert kernel[1, 1, 1, 1] == pytest.approx(0.5, rel=2e-3)
+
+
+def test_the_commands_config_names_it():
+    hydra = pytest.importorskip("hydra")
+    with hydra.initialize_config_module("torch_localmo.configs", version_base="1.3"):
+        config = hydra.compose("config", ["constraint=operator_ball", "constraint.radius=3"])
+    assert repr(make_constraint(config.constraint)) == "OperatorBall(radius=3.0)"
 
 
 @pytest.mark.parametrize(("taps", "points"), [(2, 4), (3, 6), (3, 16), (5, 13)])

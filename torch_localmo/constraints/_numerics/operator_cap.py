@@ -1,9 +1,8 @@
 """A return to a convolution's ball by matrix products alone, which never waits for the device.
 
-It has two parts. The first steps along the ball's normal, so that only the directions that press on it give
-way; that is an estimate, made on a coarse grid. The second certifies the result on a fine grid, and divides
-by whatever excess is left. Only the second is needed for the guarantee, and it assumes nothing about its
-input.
+It has two parts. The first steps along the ball's normal, by an estimate, so that only the directions that
+press on the ball give way. The second certifies the result, and divides by whatever excess is left. Only the
+second is needed for the guarantee, and it assumes nothing about its input.
 """
 
 import functools
@@ -84,8 +83,8 @@ def _excess(kernels: Tensor, phases: Phases, grid: Grid, squarings: int, level: 
     high power of `H` it is nearly their largest, and its gradient is the normal.
     """
     tiny = torch.finfo(kernels.dtype).tiny
-    coarse = tuple(min(n, max(2 * taps, n // 2)) for taps, n in zip(phases.taps, grid, strict=True))
-    axes = interpolation(phases.taps, grid, kernels.dtype, kernels.device, coarse)
+    # On any grid but the certificate's, a narrow peak could go unseen here, and be mended only by dividing.
+    axes = interpolation(phases.taps, grid, kernels.dtype, kernels.device)
     gram = Gram(kernels)
     weights = values = gram.on(axes)
     means = []

@@ -105,11 +105,11 @@ class Gram:
 
 @functools.lru_cache(maxsize=256)
 def interpolation(
-    taps: tuple[int, ...], grid: Grid, dtype: torch.dtype, device: torch.device, at: Grid | None = None
+    taps: tuple[int, ...], grid: Grid, dtype: torch.dtype, device: torch.device
 ) -> list[Tensor]:
-    """For each dimension, the matrix from `G` at the nodes to the `H` of `grid`, on `at` or on that grid."""
+    """For each dimension, the matrix from `G` at the nodes to `H` on the grid."""
     matrices = []
-    for size, points, axis in zip(taps, grid, frequencies(at or grid), strict=True):
+    for size, points, axis in zip(taps, grid, frequencies(grid), strict=True):
         angles = axis[:, None] - _nodes(size)
         waves = (2 * (lag * angles).cos() / korovkin(lag, points - size) for lag in range(1, size))
         matrices.append((sum(waves, torch.ones_like(angles)) / (2 * size - 1)).to(dtype).to(device))
