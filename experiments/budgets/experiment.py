@@ -55,7 +55,7 @@ def run(run: Run) -> None:
         if keys["steps"] is not None:
             task = replace(task, steps=check_count("experiment.steps", keys["steps"]))
         run.say(f"Running {name}")
-        results[name] = _compare(Trials(task, keys["fashion_mnist"], folder / name), seeds)
+        results[name] = _compare(Trials(task, keys["fashion_mnist"], folder / name), seeds[: task.most_seeds])
 
     tables = [_losses(results), _limits_and_times(results)]
     for caption, headers, rows, digits in tables:

@@ -41,6 +41,7 @@ class Task:
     weight: float = 1.0
     decades: int = 3  # Of the first sweep, to either side of `weight`
     refinements: int = 3
+    most_seeds: int | None = None
 
 
 def in_parts(rows: Rows, size: int) -> Iterator[Rows]:
@@ -229,6 +230,7 @@ TASKS = {
         rate=3e-4,
         decades=1,
         refinements=1,
+        most_seeds=1,
         set_aside=True,
     ),
 }
