@@ -16,6 +16,7 @@ from torch_localmo import (
     SpectralBall,
     param_groups,
 )
+from torch_localmo.fairness import RateConstraint
 
 
 def test_under_linear_limits_it_moves_to_the_nearest_point():
@@ -45,6 +46,26 @@ def test_limits_that_some_weights_meet_are_met_inside_the_sets(seed):
     assert (values(model) <= limits).all()
     assert max(constraint.violation(layer.weight) for layer in model[::2]) < 1e-5
     assert all(param.grad is None for param in model.parameters())
+
+
+def test_a_second_budget_keeps_the_limit_that_the_first_has_met():
+    x = torch.tensor([2.0, 2.0], requires_grad=True)
+    optimizer = torch.optim.SGD([x])
+    Budget(optimizer, 1.0).enforce(lambda: x[0])
+    assert Budget(optimizer, 0.0).enforce(lambda: x[1] - x[0]) <= 0
+    assert x[0] <= 1
+    assert x.tolist() == pytest.approx([1, 1], abs=0.02)
+
+
+@pytest.mark.filterwarnings("ignore:The model meets the bound")
+def test_a_budget_and_a_rate_constraint_that_undo_each_other_say_so():
+    model, optimizer, budget = start(-1.0)
+    fairness = RateConstraint(optimizer, "min_recall", 0.9, labels=X[:, 0] > 0)
+    budget.enforce(lambda: model(X).mean())
+    with pytest.warns(UserWarning, match="has broken the budget '0'"):
+        fairness.enforce(model, X)
+    with pytest.warns(UserWarning, match="has broken the rate constraint"):
+        budget.enforce(lambda: model(X).mean())
 
 
 def test_a_hinge_reaches_a_limit_of_zero():

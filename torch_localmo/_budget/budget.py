@@ -8,9 +8,9 @@ from .._warnings import warn
 from ..constraints.arguments import Numbers, as_numbers
 from .enforcement import meet_limits, mobility_of
 from .host import is_under_opacus, stepping_optimizer, sum_over_ranks
+from .ledger import ledger_of
 from .measure import Measure, MeasureFunction
 from .newton import Floats
-from .objective import ledger_of
 from .prices import Prices
 from .slopes import BINS, sketch_gradients
 from .state import read_prices, write_prices
@@ -116,6 +116,7 @@ class Budget:
 
         Returns the values. The guarantee covers the rows that `measure` goes through, and no others.
         It calls `optimizer.eval()` first, so that it acts on the average of an optimizer that keeps one.
+        It keeps the limits of the optimizer's other budgets that were enforced since the last step.
         Under DDP it exchanges nothing: call it on the rank that saves, or on all, with all rows.
 
         Args:
@@ -140,9 +141,14 @@ class Budget:
         self._refuse_opacus()
         weights = Weights(self._optimizer)
         measured = Measure(measure, self._limits, weights)
+        ledger, name = self._ledger, self._limits.budget
         with weights.finishing():
-            values = meet_limits(measured, self._limits, weights, mobility_of(self._optimizer, weights))
+            earlier = [other for key, other in ledger.enforced.items() if key != name and other.holds()]
+            values = meet_limits([measured, *earlier], weights, mobility_of(self._optimizer, weights))
             measured.warn_if_random(values)
+        ledger.enforced[name] = measured
+        if ledger.rates_hold is not None and not ledger.rates_hold():
+            warn(f"Enforcing the budget {name!r} has broken the rate constraint's bound. Enforce that again.")
         return measured.as_given(values)
 
     def _prices(self, count: int) -> Prices:

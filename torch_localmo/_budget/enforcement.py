@@ -4,15 +4,17 @@ The excess over a limit has a known optimal value, 0, so Polyak's step applies t
 For several limits, that step is the shortest move that meets all their linearisations.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 import torch
 from numpy.linalg import norm
 from numpy.typing import NDArray
 from torch import Tensor
 
-from .measure import Measure
+from .measure import JointMeasure, Measure
 from .newton import BoundNotMetError, Floats, newton_step
-from .values import NEEDS_GRADIENT, Limits, on_host
+from .values import NEEDS_GRADIENT, on_host
 from .weights import Weights
 
 _STEPS, _HALVINGS = 300, 20
@@ -37,40 +39,36 @@ def mobility_of(optimizer: torch.optim.Optimizer, weights: Weights) -> Tensor:
     return 1 / (effect.where(effect > 0, 1.0) + _FLOOR)
 
 
-def meet_limits(measure: Measure, limits: Limits, weights: Weights, mobility: Tensor) -> Floats:
-    """Return the values once they are within their limits, or raise `BoundNotMetError`."""
+def meet_limits(measures: Sequence[Measure], weights: Weights, mobility: Tensor) -> Floats:
+    """Return the first measure's values once all are within their limits, or raise `BoundNotMetError`."""
     weights.move_to(weights.read())
-    search = _Search(measure, limits, weights, mobility)
+    search = _Search(measure := JointMeasure(measures), weights, mobility)
     history = [search.values]
     if not (finite := np.isfinite(search.values)).all():
         index = int(finite.argmin())
-        raise BoundNotMetError(f"{search.name(index)} is {search.values[index]}, so it meets no limit.")
+        raise BoundNotMetError(f"{measure.names[index]} is {search.values[index]}, so it meets no limit.")
     while (search.values > search.ceilings).any():
         then, now = (search.shares_left(values) for values in (history[-_PATIENCE:][0], search.values))
         has_stalled = len(history) > _PATIENCE and not (now < (1 - _LEAST_PROGRESS) * then).any()
         if has_stalled or len(history) > _STEPS or not search.step():
             index = int(search.shares_left(search.values).argmax())
             raise BoundNotMetError(
-                f"{search.name(index)} came from {history[0][index]:.6g} to {search.values[index]:.6g}, "
+                f"{measure.names[index]} came from {history[0][index]:.6g} to {search.values[index]:.6g}, "
                 f"and no nearer to its limit of {search.ceilings[index]:g}. The weights are as they were. "
                 "Loosen the limit, enlarge the sets or the model, or train for longer."
             )
         history.append(search.values)
-    return search.values
+    return search.values[: measure.starts[1]]
 
 
 class _Search:
-    def __init__(self, measure: Measure, limits: Limits, weights: Weights, mobility: Tensor) -> None:
-        self._measure, self._limits, self._weights, self._mobility = measure, limits, weights, mobility
-        self.values = measure.values()
-        self.ceilings = limits.for_each(len(self.values))
+    def __init__(self, measure: JointMeasure, weights: Weights, mobility: Tensor) -> None:
+        self._measure, self._weights, self._mobility = measure, weights, mobility
+        self.values, self.ceilings = measure.first_values, measure.limits
         # Each value's excess when it was first over its limit. From then on every step takes it into account.
         self._scales = np.zeros(len(self.values))
         self._share = 1.0  # Of Polyak's step, to try next
         self._last_move: Tensor | None = None
-
-    def name(self, index: int) -> str:
-        return self._limits.name(index, len(self.values))
 
     def shares_left(self, values: Floats) -> Floats:
         return (values - self.ceilings).clip(0) / np.where(self._scales > 0, self._scales, np.inf)
@@ -109,7 +107,7 @@ class _Search:
         for index, size in zip(chosen.tolist(), sizes.flatten().tolist(), strict=True):
             if not 0 < size < np.inf and self.values[index] > self.ceilings[index]:
                 raise BoundNotMetError(
-                    f"{self.name(index)} stays at {self.values[index]:.6g}, over its limit of "
+                    f"{self._measure.names[index]} stays at {self.values[index]:.6g}, over its limit of "
                     f"{self.ceilings[index]:g}, and has no gradient there. If it can go lower: "
                     f"{NEEDS_GRADIENT}"
                 )

@@ -1,6 +1,6 @@
 """The values on all rows, as a function of the weights."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from typing import TypeAlias
 
@@ -28,13 +28,16 @@ class Measure:
                 f"enforce takes a function that computes the values anew; got {type(function).__name__}. "
                 "Write budget.enforce(lambda: ...)."
             )
-        self._function, self._limits, self._weights = function, limits, weights
+        self._function, self.limits, self._weights = function, limits, weights
         self._like = torch.zeros(())
         self._rows: Floats = np.ones(1)
 
     def values(self) -> Floats:
         with self._replaying():
             return self._mean()
+
+    def holds(self) -> bool:
+        return bool((self.values() <= self.limits.numbers).all())
 
     def jacobian(self, chosen: NDArray[np.intp]) -> Tensor:
         """The gradients of the chosen values. Call it after `values`, which counts the rows."""
@@ -61,7 +64,7 @@ class Measure:
             self._mean()
             if not all(map(torch.equal, before, self._random_state())):
                 again = self._mean()
-                scale = np.abs(values) + np.abs(self._limits.numbers)
+                scale = np.abs(values) + np.abs(self.limits.numbers)
                 if not (np.abs(again - values) <= _RANDOM * scale).all():
                     warn(
                         "The function given to enforce is random, so the limit is met for one draw only. "
@@ -81,7 +84,7 @@ class Measure:
     def _check_rows(self, count: Floats) -> None:
         if not count.all():
             raise ValueError(
-                f"{self._limits.name(int(count.argmin()), len(count))} was measured on no rows. The function "
+                f"{self.limits.name(int(count.argmin()), len(count))} was measured on no rows. The function "
                 "given to enforce is called many times, and must go through all rows each time."
             )
 
@@ -94,7 +97,7 @@ class Measure:
                 raise TypeError(
                     "To measure in batches, yield a pair for each: its mean values, and its number of rows."
                 )
-            values = self._limits.read(batch[0], differentiable=True)
+            values = self.limits.read(batch[0], differentiable=True)
             rows = on_host(torch.as_tensor(batch[1]))
             if len(rows) not in (1, values.numel()) or not (np.isfinite(rows) & (rows >= 0)).all():
                 raise ValueError(f"A batch's rows must be a count, or one for each value; got {batch[1]!r}.")
@@ -109,3 +112,23 @@ class Measure:
     def _random_state(self) -> list[Tensor]:
         device = self._weights.device
         return [torch.get_rng_state(), *([torch.cuda.get_rng_state(device)] if device.type == "cuda" else [])]
+
+
+class JointMeasure:
+    """The values of several budgets as one vector."""
+
+    def __init__(self, measures: Sequence[Measure]) -> None:
+        self._measures, parts = measures, [measure.values() for measure in measures]
+        counts = [(measure.limits, len(part)) for measure, part in zip(measures, parts, strict=True)]
+        self.first_values = np.concatenate(parts)
+        self.limits = np.concatenate([limits.for_each(count) for limits, count in counts])
+        self.names = [limits.name(index, count) for limits, count in counts for index in range(count)]
+        self.starts = np.cumsum([0, *map(len, parts)])
+
+    def values(self) -> Floats:
+        return np.concatenate([measure.values() for measure in self._measures])
+
+    def jacobian(self, chosen: NDArray[np.intp]) -> Tensor:
+        owned = np.split(chosen, np.searchsorted(chosen, self.starts[1:-1]))
+        parts = zip(self._measures, owned, self.starts, strict=False)
+        return torch.cat([measure.jacobian(own - start) for measure, own, start in parts if len(own)])

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._budget.host import is_under_opacus, stepping_optimizer, sum_over_ranks
+from .._budget.ledger import find_ledger
 from .._budget.newton import BoundNotMetError
 from .._budget.weights import Weights
 from .._warnings import warn
@@ -219,6 +220,7 @@ class RateConstraint:
                     f"{rates.gap(rates.measure(before > 0)):.4g}. {self._advice()}{hint}"
                 )
         self._warn_of_cost(before, after)
+        self._tell_budgets(model, network)
         return rates.gap(rates.measure(after > 0))
 
     def certify(
@@ -307,6 +309,20 @@ class RateConstraint:
                 f"The model meets the bound only after changing {changed:.0%} of its decisions. "
                 f"{self._advice()}"
             )
+
+    def _tell_budgets(self, model: object, network: Network) -> None:
+        """Either kind of `enforce` may undo the other, and must then say so."""
+        if (ledger := find_ledger(self._optimizer)) is None:
+            return
+
+        def rates_hold() -> bool:
+            with evaluating(model):
+                return self._rates.allows(self._rates.gap(self._rates.measure(network.logits() > 0)))
+
+        ledger.rates_hold = rates_hold
+        for name, measure in ledger.enforced.items():
+            if not measure.holds():
+                warn(f"Enforcing the rate constraint has broken the budget {name!r}. Enforce that again.")
 
     def _advice(self) -> str:
         rates = self._rates

@@ -1,4 +1,4 @@
-"""Making sure that LocalLMO sees the loss with its penalties.
+"""What an optimizer's budgets share: this step's penalties, and the limits that have been enforced.
 
 LocalLMO sizes its steps by how the loss falls. While a budget pulls against the loss, the loss alone does
 not fall, so the steps would shrink just when the budget needs them. `loss + penalty` does fall. A script that
@@ -6,18 +6,23 @@ calls `backward` on that sum and passes `step` the plain loss gets the penalties
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
-from weakref import WeakKeyDictionary
 
 from torch import Tensor
 from torch.optim import Optimizer
 
+from .measure import Measure
+
+_ATTRIBUTE = "_budget_ledger"
+
 
 class Ledger:
-    """What all budgets of one optimizer share."""
-
     def __init__(self, optimizer: Optimizer) -> None:
         self.unnamed = 0
+        # What was enforced since the last step, so that a later `enforce` does not undo it in silence.
+        self.enforced: dict[str, Measure] = {}
+        self.rates_hold: Callable[[], bool] | None = None
         self._losses: dict[str, list[Tensor]] = {}
         self._penalties: list[Tensor] = []
         optimizer.register_step_pre_hook(self._complete_loss)
@@ -47,12 +52,14 @@ class Ledger:
     def _clear(self, *_: object) -> None:
         self._losses.clear()
         self._penalties.clear()
+        self.enforced.clear()
+        self.rates_hold = None
 
 
-_LEDGERS = WeakKeyDictionary[Optimizer, Ledger]()
+def find_ledger(optimizer: Optimizer) -> Ledger | None:
+    return vars(optimizer).get(_ATTRIBUTE)
 
 
 def ledger_of(optimizer: Optimizer) -> Ledger:
-    if optimizer not in _LEDGERS:
-        _LEDGERS[optimizer] = Ledger(optimizer)
-    return _LEDGERS[optimizer]
+    ledger = vars(optimizer)[_ATTRIBUTE] = find_ledger(optimizer) or Ledger(optimizer)
+    return ledger
