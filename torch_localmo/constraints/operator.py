@@ -38,7 +38,7 @@ class OperatorBall(NormBall):
     Without that, pass the layer's own arguments; the defaults are safe for any layer with zero padding, but
     tight only at stride 1 with one group. `padding` matters only under another `padding_mode`.
 
-    For a kernel, `project` is iterative. Its result is inside, and within about 1% of the nearest point.
+    For a kernel, `project` is iterative. Its result is inside, and as a rule within 1% of the nearest point.
 
     Example:
         >>> import torch
