@@ -41,6 +41,7 @@ class Task:
     weight: float = 1.0
     decades: int = 3  # Of the first sweep, to either side of `weight`
     refinements: int = 3
+    most_moves: int = 4  # At each refinement
     most_seeds: int | None = None
 
 
@@ -192,7 +193,7 @@ def distilgpt2(_: str | None) -> Problem:
 
     from transformers import AutoModelForCausalLM, AutoTokenizer
 
-    name, context, rows = "distilbert/distilgpt2", 16, 64
+    name, context, rows = "distilbert/distilgpt2", 16, 32
     text = " ".join("".join(topics.values()).split())[:60_000]
     tokens = torch.tensor(AutoTokenizer.from_pretrained(name)(text, verbose=False).input_ids)
     windows = tokens.unfold(0, context + 1, context + 1)
@@ -224,12 +225,13 @@ TASKS = {
     "distilgpt2": Task(
         distilgpt2,
         [0.1],
-        steps=48,
+        steps=32,
         batch_size=4,
         rows_at_once=16,
         rate=3e-4,
         decades=1,
         refinements=1,
+        most_moves=1,
         most_seeds=1,
         set_aside=True,
     ),

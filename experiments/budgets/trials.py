@@ -21,8 +21,6 @@ from .ours import train_with_budget
 from .rivals import RIVALS
 from .tasks import Problem, Rows, Task, in_parts
 
-_MOST_MOVES = 4
-
 
 class Outcome(NamedTuple):
     """Of one run. The loss and the values are on all training rows."""
@@ -94,7 +92,7 @@ class Trials:
 
         best = min(((0.0, float(power)) for power in range(-task.decades, task.decades + 1)), key=rank)
         for step in (0.5**level for level in range(1, task.refinements + 1)):
-            for _ in range(_MOST_MOVES):
+            for _ in range(task.most_moves):
                 rate, knob = start = best
                 best = min(best, (rate, knob - step), (rate, knob + step), key=rank)
                 best = min(best, (rate - 0.5, best[1]), (rate + 0.5, best[1]), key=rank)
