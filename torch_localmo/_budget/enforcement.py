@@ -17,7 +17,7 @@ from .newton import BoundNotMetError, Floats, newton_step
 from .values import NEEDS_GRADIENT, on_host
 from .weights import Weights
 
-_STEPS, _HALVINGS = 300, 20
+_STEPS, _HALVINGS = 1000, 20
 # A step that helped is followed by a longer one. Below this share of Polyak's, it carries momentum.
 _GROWTH, _SHORT, _MOMENTUM = 1.3, 0.25, 0.9
 # The search is given up once so many steps have closed less than this share of the excess.
