@@ -37,13 +37,14 @@ def make_fitter(run: Run, dataset: Dataset) -> Fitter:
         run = run.with_keys({"model.hidden": list(plan.hidden)})
         run = run if plan.hidden else run.with_keys({"model.spectral_radius": LINEAR_RADIUS})
     trainer = run.section("trainer")
+    trainer["steps"] = plan.steps if trainer["steps"] is None else trainer["steps"]
     return Fitter(
         dataset,
         rows,
         plan,
         run.section("constraint"),
         partial(make_method, run.section("optimizer")),
-        Settings(**trainer | {"steps": plan.steps if trainer["steps"] is None else trainer["steps"]}),
+        Settings(**trainer),
         run.seed,
         run.device,
         run.folder,

@@ -199,7 +199,7 @@ class RateConstraint:
         stress = emphasis(self._store.read().draws, rates)
         if loss_weights is not None:
             given = as_amounts(loss_weights, rows, "loss weights")
-            stress = stress * given / (given.mean() or 1.0)
+            stress = np.asarray(stress * given / (given.mean() or 1.0))
         if is_under_opacus(self._optimizer):
             warn(_NOT_PRIVATE)
         weights = Weights(self._optimizer)
