@@ -196,7 +196,7 @@ class RateConstraint:
         if held_out is not None and leverage is not None:
             raise ValueError("held_out and leverage are two ways to the same end. Pass one of them.")
         leverages = None if leverage is None else as_amounts(leverage, rows, "leverages")
-        stress = emphasis(self._store.read().draws, rates)
+        stress: Floats = emphasis(self._store.read().draws, rates)
         if loss_weights is not None:
             given = as_amounts(loss_weights, rows, "loss weights")
             stress = np.asarray(stress * given / (given.mean() or 1.0))
