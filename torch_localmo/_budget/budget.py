@@ -107,7 +107,7 @@ class Budget:
         )
         limits, charged, settled, offset = torch.from_numpy(columns).to(vector)
         fixed = vector.detach()
-        term = (charged * (vector - fixed) + settled * (fixed - limits) * finite - offset).sum()
+        term: Tensor = (charged * (vector - fixed) + settled * (fixed - limits) * finite - offset).sum()
         self._ledger.add(self._limits.budget, loss, term)
         return term
 

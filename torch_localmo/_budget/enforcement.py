@@ -71,7 +71,7 @@ class _Search:
         self._last_move: Tensor | None = None
 
     def shares_left(self, values: Floats) -> Floats:
-        return (values - self.ceilings).clip(0) / np.where(self._scales > 0, self._scales, np.inf)
+        return np.asarray((values - self.ceilings).clip(0) / np.where(self._scales > 0, self._scales, np.inf))
 
     def step(self) -> bool:
         """Halve Polyak's step until it helps. False if none does."""
@@ -81,7 +81,7 @@ class _Search:
         normals, lengths = self._normals(chosen)
 
         def distances(values: Floats) -> Floats:
-            return (values - aims)[chosen] / lengths
+            return np.asarray((values - aims)[chosen] / lengths)
 
         start, now = weights.read(), distances(self.values)
         for halving in range(_HALVINGS):

@@ -37,7 +37,7 @@ class Ledger:
     def _complete_loss(
         self, _: Optimizer, args: tuple[Any, ...], kwargs: dict[str, Any]
     ) -> tuple[tuple[Any, ...], dict[str, Any]] | None:
-        given = kwargs.get("loss")
+        given: Any = kwargs.get("loss")
         is_number = isinstance(given, float) or (isinstance(given, Tensor) and given.numel() == 1)
         if not self._losses or not is_number:
             return None

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import torch
@@ -90,7 +90,7 @@ class Measure:
 
     def _batches(self) -> Iterator[tuple[Tensor, Floats]]:
         """Each batch's values, and the rows that each of them is a mean over."""
-        result = self._function()
+        result: Any = self._function()
         is_list_of_pairs = isinstance(result, list) and any(isinstance(item, tuple) for item in result)
         for batch in result if isinstance(result, Iterator) or is_list_of_pairs else [(result, 1)]:
             if not isinstance(batch, tuple) or len(batch) != 2:
@@ -107,7 +107,7 @@ class Measure:
 
     def _replaying(self) -> AbstractContextManager[None]:
         device = self._weights.device
-        return torch.random.fork_rng([device] if device.type == "cuda" else [])  # type: ignore[no-any-return]
+        return torch.random.fork_rng([device] if device.type == "cuda" else [])
 
     def _random_state(self) -> list[Tensor]:
         device = self._weights.device
