@@ -169,7 +169,7 @@ def _draw(radii: Mapping[str, Mapping[str, Tensor]], largest: float) -> Figure:
             lines[CONTENDERS[method].label] = above.plot(sizes, curve, **style)[0]
             below.plot(sizes, curve - curves["localmo"], **style)
         above.set(title=network, xlim=(0, largest), ylim=(0, 100))
-        below.set(xlabel="Radius of the ℓ2 perturbation", ylim=(-7, 3))
+        below.set(xlabel="Radius of the ℓ2 perturbation", ylim=(-7, 7))
         for axes in (above, below):
             axes.grid(alpha=0.25)
     grid[0, 0].set_ylabel("Certified test accuracy (%)")
