@@ -196,7 +196,7 @@ class RateConstraint:
         if held_out is not None and leverage is not None:
             raise ValueError("held_out and leverage are two ways to the same end. Pass one of them.")
         leverages = None if leverage is None else as_amounts(leverage, rows, "leverages")
-        stress: Floats = emphasis(self._store.read().draws, rates)
+        stress = emphasis(self._store.read().draws, rates)
         if loss_weights is not None:
             given = as_amounts(loss_weights, rows, "loss weights")
             stress = np.asarray(stress * given / (given.mean() or 1.0))
@@ -291,7 +291,7 @@ class RateConstraint:
         pull = pulls(rates, logits, mean_prices, stress)
         if held_out is not None:
             at_threshold = pulls(rates, np.zeros_like(logits), mean_prices, stress)
-            leverages = fitted_leverage(rates, logits, held_out, pull, at_threshold) * ~held_out
+            leverages = np.where(held_out, 0.0, fitted_leverage(rates, logits, held_out, pull, at_threshold))
         if leverages is None:
             return logits
         shifts = leverages * pull
