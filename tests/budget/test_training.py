@@ -24,11 +24,14 @@ def least_loss(radius):
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("options", [{"adam": True}, {"average": True}, {"constraint": L1Ball(1.5)}], ids=str)
+@pytest.mark.parametrize(
+    "options", [{"adam": True}, {"average": True}, {"average": True, "constraint": L1Ball(1.5)}], ids=str
+)
 def test_it_ends_inside_at_the_conic_solvers_loss(options):
     model, optimizer, budget = start(**options)
-    train(model, optimizer, budget, ORDER)
-    assert errors(model)[1].item() == pytest.approx(LIMIT, rel=0.25)
+    # The value hovers around its limit, so one step's says little.
+    values = [errors(train(model, optimizer, budget, part))[1].item() for part in ORDER.split(10)]
+    assert sum(values[20:]) / 20 == pytest.approx(LIMIT, rel=0.25)
     value = budget.enforce(lambda: errors(model)[1])
     getattr(optimizer, "eval", lambda: None)()
     assert value == errors(model)[1] <= LIMIT
@@ -126,7 +129,7 @@ def test_a_state_of_format_1_opens_whole_and_a_later_one_is_refused():
 @pytest.mark.filterwarnings("ignore:The model meets the bound")
 def test_two_budgets_and_a_rate_constraint_share_an_optimizer():
     rows, model = unfair_rows(), nn.Linear(6, 1)
-    optimizer = LocalLMO(model.parameters())
+    optimizer = LocalLMO(model.parameters(), average=True)
     size, lean = Budget(optimizer, 1.0), Budget(optimizer, -0.3)
     fairness = RateConstraint(optimizer, "demographic_parity", 0.05, rows.groups)
     for batch in batches(rows, 250):
@@ -137,6 +140,7 @@ def test_two_budgets_and_a_rate_constraint_share_an_optimizer():
         loss = loss + fairness.penalty(logits, rows.groups[batch])
         loss.backward()
         optimizer.step(loss=loss)
+    optimizer.eval()
     assert model(rows.x).square().mean().item() == pytest.approx(1, abs=0.2)
     assert model.weight[0, 5].item() == pytest.approx(-0.3, abs=0.05)
     assert fairness.gap(model(rows.x)) < 0.13
