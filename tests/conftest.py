@@ -1,8 +1,14 @@
+import gc
+
 import pytest
 import torch
 from reduced_precision import SWITCHES, ReducedPrecision
 
 pytest_plugins = ["optional_packages", "pytester"]
+
+
+def pytest_collection_finish():
+    gc.freeze()  # The imported frameworks hold millions of objects, which every collection would visit.
 
 
 @pytest.fixture(autouse=True)

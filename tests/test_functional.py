@@ -12,7 +12,7 @@ from torch_localmo import L2Ball, LinfBall, LocalLMO, SpectralBall
 from torch_localmo.functional import local_lmo, project_on_cut
 
 ORACLES = {"lmo": local_lmo, "cut": project_on_cut}
-UNBOUNDED = ("box with one side", "halfspace", "slab")
+UNBOUNDED = ("positive_semidefinite", "positive_semidefinite stack", "box with one side", "halfspace", "slab")
 BOUNDED = {name: example for name, example in EXAMPLES.items() if name not in UNBOUNDED}
 both_oracles = pytest.mark.parametrize("oracle", ORACLES.values(), ids=ORACLES)
 

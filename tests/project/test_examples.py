@@ -36,3 +36,12 @@ def test_a_pretrained_model_is_unchanged_by_a_ball_of_its_own_norm():
     unchanged = pytest.approx(results["loss with no ball"], abs=1e-6)
     assert results["loss with a radius of its own norm"] == unchanged
     assert results["loss with a radius of 0.5 of its own norm"] != unchanged
+
+
+@pytest.mark.filterwarnings("ignore:Projecting on")
+@pytest.mark.parametrize("use_adam", [True, False])
+def test_the_vision_transformer_learns_in_its_ball(use_adam):
+    pytest.importorskip("hydra")
+    labels = torch.arange(64) % 2
+    images = labels.view(-1, 1, 1, 1) + 0.1 * torch.randn(64, 1, 28, 28)
+    assert load("transformer_radius.py")["accuracy"]((images, labels) * 2, use_adam, 2.0, steps=20) == 1

@@ -14,8 +14,12 @@ Module = TypeVar("Module", bound=nn.Module)
 
 def live_instances(kind: type[Found]) -> list[Found]:
     """Every object of this class. It takes about a tenth of a second, so ask once."""
+    kinds = [kind]
+    for known in kinds:
+        kinds += type.__subclasses__(known)
     # `isinstance` would wake up lazy and deprecated objects, by asking for their `__class__`.
-    return [found for found in gc.get_objects() if kind in type(found).__mro__]
+    identities = set(map(id, kinds))
+    return [found for found in gc.get_objects() if id(type(found)) in identities]
 
 
 def modules_around(params: Sequence[Tensor], kind: type[Module]) -> list[Module]:

@@ -73,6 +73,7 @@ class Training:
         if self._rank > 0:  # Or every rank would draw the same dropout masks.
             torch.manual_seed(hash((self._seed, self._rank)))
         done, history = self._resume(rows)
+        self.method.start()
         with ExitStack() as stack:
             writer = self._open_logs(stack, done)
             quiet = not settings.progress or self._rank > 0

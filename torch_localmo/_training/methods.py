@@ -60,8 +60,13 @@ class Method:
         finally:
             self.optimizer.train()
 
+    def start(self) -> None:
+        """Undo any earlier `finish`."""
+        if isinstance(self.optimizer, LocalLMO):
+            self.optimizer.train()
+
     def finish(self) -> None:
-        """Leave the model with the average, if LocalLMO keeps one. No step may follow."""
+        """Leave the model with the average, if LocalLMO keeps one."""
         if isinstance(self.optimizer, LocalLMO):
             self.optimizer.eval()
 

@@ -49,7 +49,7 @@ def available_constraints() -> list[str]:
 
     Example:
         >>> [name for name in available_constraints() if name.endswith("_ball")]
-        ['l1_ball', 'l2_ball', 'linf_ball', 'nuclear_ball', 'spectral_ball']
+        ['l1_ball', 'l2_ball', 'linf_ball', 'nuclear_ball', 'operator_ball', 'spectral_ball']
     """
     return sorted(_classes)
 

@@ -290,4 +290,4 @@ def test_the_simulation_scores_each_draw_on_the_population(tmp_path):
     assert case["new_gap"] > 0.45
     assert case["accuracy"] > 0.65
     assert abs(case["fairlearn_gap"] - 0.5) < 0.15
-    assert abs(case["lead"]) < 0.03
+    assert abs(case["lead"]) < 0.06  # Two draws of a short run

@@ -156,7 +156,8 @@ class HeadingBlock(Block):
         return Operands(self.state, self._gradient(), x, self.heading.whole)
 
     def _measure(self, n: Tensor, step: Tensor, gamma: float) -> Measured:
-        self._measured, told = measure_by_share(n, self.heading.whole, step, gamma, self._slope[1])
+        n, u, step = (x.flatten(0, self.geometry.batch_dims) for x in (n, self.heading.whole, step))
+        self._measured, told = measure_by_share(n, u, step, gamma, self._slope[1])
         return told
 
     def exactly(self, measured: Measured) -> Measured:
