@@ -1,4 +1,4 @@
-"""What a spectral ball costs a small vision transformer on Fashion-MNIST. It needs the extra `experiments`."""
+"""What a spectral ball costs a small vision transformer on Fashion-MNIST. Needs the extra `experiments`."""
 
 import warnings
 

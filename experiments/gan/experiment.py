@@ -81,7 +81,7 @@ def _row(critic: str, optimizer: str, outcomes: Sequence[Outcome]) -> list[objec
 def _draw(outcomes: Outcomes) -> Figure:
     """One bar for each critic and optimizer, with a dot for each seed."""
     figure = Figure(figsize=(7, 0.6 + 0.45 * sum(map(len, outcomes.values()))), layout="constrained")
-    axes = figure.add_subplot(xlabel="Distance from the target (shorter is better; each dot is a seed)")
+    axes = figure.add_subplot(xlabel="Distance from the target (a dot for each seed)")
     ticks, position = {}, 0.0
     for critic, runs in outcomes.items():
         for index, (optimizer, seeds) in enumerate(runs.items()):
