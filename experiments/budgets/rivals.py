@@ -67,7 +67,7 @@ def fixed_penalty(
 
 RIVALS: dict[str, Rival] = {
     "Cooper, ascent": partial(descent_ascent, torch.optim.SGD),
-    "Cooper, PI": partial(descent_ascent, partial(cooper.optim.nuPI, Kp=10.0, Ki=1.0, ema_nu=0.9)),
+    "Cooper, PI": partial(descent_ascent, partial(cooper.optim.nuPI, Kp=torch.tensor(10.0), ema_nu=0.9)),
     "Penalty on the value": partial(fixed_penalty, torch.positive),
     "Penalty on the excess": partial(fixed_penalty, torch.relu),
 }

@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cache
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import torch
 import torch.nn.functional as F
@@ -198,7 +198,7 @@ def distilgpt2(_: str | None) -> Problem:
     tokens = torch.tensor(AutoTokenizer.from_pretrained(name)(text, verbose=False).input_ids)
     windows = tokens.unfold(0, context + 1, context + 1)
     windows = windows[torch.randperm(len(windows))[: 2 * rows]]
-    whole = AutoModelForCausalLM.from_pretrained(name).eval().requires_grad_(False)
+    whole: Any = AutoModelForCausalLM.from_pretrained(name).requires_grad_(False)  # It loads in eval mode.
     outputs = whole(windows[:, :-1], output_hidden_states=True)
 
     def evaluate(block: nn.Module, rows: Rows) -> tuple[Tensor, Tensor]:

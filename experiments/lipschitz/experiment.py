@@ -1,6 +1,5 @@
 """The command: it tunes each rival, repeats the best over seeds, and reports."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from statistics import mean
 from typing import Any
@@ -54,9 +53,7 @@ def run(run: Run) -> None:
         able = [
             method for method in methods if CONTENDERS[method].bounds_convolutions or not CONVOLUTIONS[name]
         ]
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Projecting on")  # The first weights are random.
-            results[name], radii[name] = _compare(study, able, rates, seeds, test)
+        results[name], radii[name] = _compare(study, able, rates, seeds, test)
         _show(run, name, results[name], perturbations)
 
     run.save_figure("lipschitz", _draw(radii, 1.5 * perturbations[-1]))

@@ -35,7 +35,10 @@ def test_the_command_tunes_each_baseline_and_certifies_every_method(tmp_path):
 
 def test_a_cnn_is_trained_over_seeds_by_the_methods_that_can_bound_it(tmp_path, monkeypatch):
     monkeypatch.setitem(CONVOLUTIONS, "cnn", [Convolution(4, 4, 3, 1)])
-    results = run(tmp_path, "networks=cnn", "methods=adam_projection", "seeds=2", steps=12)["networks"]["cnn"]
+    # Among this many radii, two different networks do not certify the same number of rows.
+    radii = f"radii={[round(0.6 + at / 50, 2) for at in range(20)]}"
+    keys = ["networks=cnn", "methods=adam_projection", "seeds=2", radii]
+    results = run(tmp_path, *keys, steps=12)["networks"]["cnn"]
     assert list(results) == ["localmo"]
     assert 0.5 < results["localmo"]["lipschitz_bound"] <= 1 + 1e-5
     assert len(set(results["localmo"]["mean_by_seed"])) == 2

@@ -202,7 +202,8 @@ def test_the_bound_holds_after_every_step_whatever_happens(seed, dtype, reduced_
 
 @pytest.mark.parametrize("side", [16, 100, 400])
 @pytest.mark.parametrize("excess", [1e-3, 1e-2])
-def test_the_cap_is_near_the_projection(side, excess):
+def test_the_cap_is_near_the_projection(side, excess, monkeypatch):
+    monkeypatch.setattr(precision, "has_bf16_products", lambda _: False)
     values = torch.linspace(0, 1 + excess, side, dtype=torch.float64)
     stack = with_spectrum((side, side), values).float()[None]
     cap_singular_values(stack, 1.0, reach=excess)
@@ -230,6 +231,16 @@ def test_the_bound_is_as_exact_with_products_in_bf16(seed, bf16_hardware):
     assert torch.bfloat16 in seen.dtypes or before.max() < 0.85
     assert (norms(stack, 1) <= 1 + 1e-6).all()
     assert (norms(stack, 1) >= 0.96 * before.clamp(max=1) - excess / 2).all()
+
+
+@pytest.mark.parametrize("excess", [1e-3, 1e-2])
+def test_the_cap_in_bf16_gives_up_little_of_the_radius(excess, bf16_hardware):
+    values = torch.linspace(0, 1 + excess, 100, dtype=torch.float64)
+    stack = with_spectrum((100, 100), values).float()[None]
+    cap_singular_values(stack, 1.0, reach=excess)
+    after = torch.linalg.svdvals(stack[0].double()).flip(0)
+    assert after[-1] <= 1 + 1e-6
+    assert (after - values.clamp(max=1)).abs().max() < excess + 0.003
 
 
 def test_a_direction_in_bf16_is_near_the_one_in_fp32(bf16_hardware):

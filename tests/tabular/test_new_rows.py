@@ -2,12 +2,14 @@
 
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 import torch
 from command import localmo
 from loan_tables import as_text, load, save
 
+from torch_localmo._tabular.columns.extent import Extent
 from torch_localmo.experiments.errors import InputError
 from torch_localmo.experiments.models import mlp
 from torch_localmo.experiments.tables import Classifier, ReadOptions, write_predictions
@@ -63,6 +65,13 @@ def test_one_row_may_lie_in_the_tails_of_a_widely_spread_column(tmp_path, income
     classifier = trained(tmp_path, rows, test_fraction=0)
     notes = classifier.predict(save(tmp_path, table(applicant(0, income=income))), strict=False).notes
     assert fits != any("is far from" in note for note in notes)
+
+
+@pytest.mark.parametrize("kind", ["normal", "uniform", "exponential"])
+def test_values_near_zero_are_not_odd_where_the_training_values_run_down_to_it(kind):
+    draw = getattr(np.random.default_rng(0), kind)
+    alarms = [Extent.of(draw(size=1000)).outliers(draw(size=1000)).any() for _ in range(200)]
+    assert np.mean(alarms) < 0.05
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 """The training loop."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from pathlib import Path
@@ -55,7 +56,9 @@ class Training:
         self._name, self._folder, self._given_recipe = name, folder, recipe or {}
         self._rank, self._ranks = rank_and_count(settings.strategy)
         self._forward = spread(self.model, settings.strategy, device)
-        self.method = make_method(self.model)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Projecting on")  # The first weights are random.
+            self.method = make_method(self.model)
         self._scaler = torch.amp.GradScaler(device.type, enabled=settings.precision == "fp16")
 
     def run(self, loss: Loss, rows: int, evaluate: Evaluate | None = None, ridge: float = 0.0) -> History:

@@ -49,7 +49,9 @@ class Extent:
         # Where the training sizes span orders of magnitude, a lone huge or tiny value is less of a surprise.
         slack = 1 if self.small > self.large / 50 else 10
         width, sizes = slack * (self.high - self.low), np.abs(numbers)
-        least = min(self.small / (slack * _OTHER_SCALE), self.smallest / 2)
+        # Sizes that thin out slowly towards 0, as a difference's do, go on far below the smallest one seen.
+        tail = max((self.smallest / self.small) ** 2, 1e-3)
+        least = min(self.small / (slack * _OTHER_SCALE), self.smallest * tail / 2)
         is_outside = (numbers < self.low - width) | (numbers > self.high + width)
         return np.asarray(is_outside | ((sizes > 0) & (sizes < least)))
 

@@ -5,6 +5,8 @@ that splits into a clip of each frequency's matrix and a return to kernels of th
 still exceed 1 a little between the grid's frequencies, which the caller mends by scaling.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -37,7 +39,7 @@ def nearly_nearest(kernel: Tensor, phases: Phases) -> Tensor:
     def sizes(values: Tensor) -> Tensor:
         """Each group's root mean square over the frequencies."""
         norms: Tensor = torch.linalg.vector_norm(values, dim=(1, 2, 3), keepdim=True)
-        return norms / len(angles) ** 0.5
+        return norms / math.sqrt(len(angles))
 
     values = symbol(target)
     clipped = _clip(values / (sizes(values) / min(phases.sides) ** 0.5).clamp(min=1))
