@@ -57,10 +57,10 @@ class Estimate:
         self.earlier += share / (1 + share) * (self.recent - self.earlier)
         self.lowest, self.highest = min(self.lowest, self.recent), max(self.highest, self.earlier)
 
-    def gap(self, rho=1.0):
+    def gap(self, rho=1.0, pressing=1.0):
         lag = (8 / 9) ** 2 * (self.count + 7) / 8
         decrease = max(0.0, self.earlier - self.recent) / lag
-        doubt = 14 * self.noise / max(self.count, 16) ** 1.5
+        doubt = pressing * 14 * self.noise / max(self.count, 16) ** 1.5
         way_back = (self.recent - self.lowest) * min(1, 64 / self.count) ** 2
         return (0.4 * self.count + 32) * (decrease / rho + doubt) + way_back
 
@@ -68,10 +68,13 @@ class Estimate:
         """While noise hides the gap, the momentum averages over up to a quarter of the run."""
         return self.count / 4 * min(1.0, 2 * self.noise / self.gap()) if self.noise else 1.0
 
-    def trust(self, spectral_share):
+    def trust(self, spectral_share, average):
         """The less the loss has moved against its noise, the less of the gap a step aims at."""
         signal = (self.highest - self.lowest) / self.noise if self.count > 50 else math.inf
-        plain, spectral = min(1, max(0.3, signal / 8)), 0.6 * min(1, max(0.3, signal / 24))
+        plain, spectral = (
+            min(1, max(0.3, signal / 8)),
+            (1 if average else 0.6) * min(1, max(0.3, signal / 24)),
+        )
         return 1 / ((1 - spectral_share) / plain + spectral_share / spectral)
 
 
@@ -79,13 +82,21 @@ class Reference:
     """Follows `weights`, of which each has its entry in `sets`."""
 
     def __init__(
-        self, weights, sets, geometry="auto", lr=3e-2, weight_decay=0.0, f_star=None, radius_scale=1.0
+        self,
+        weights,
+        sets,
+        geometry="auto",
+        lr=3e-2,
+        weight_decay=0.0,
+        f_star=None,
+        radius_scale=1.0,
+        average=False,
     ):
         self.weights, self.sets = [x.detach().clone() for x in weights], sets
         self.spectral = [geometry == "auto" and isinstance(own, SpectralBall) for own in sets]
         self.f_star, self.lr, self.weight_decay, self.radius_scale = f_star, lr, weight_decay, radius_scale
         self.means, self.squares = ([torch.zeros_like(x) for x in weights] for _ in range(2))
-        self.count, self.mean_slope, self.stretch = 0, 0.0, 1.0
+        self.count, self.mean_slope, self.stretch, self.average = 0, 0.0, 1.0, average
         self.descents, self.gained, self.foreseen = [], 0.0, True
 
     def step(self, loss, grads):
@@ -138,7 +149,9 @@ class Reference:
             return loss - self.f_star
         if self.count == 1:
             return probe
-        estimated = self.estimate.gap(rho=min(1.0, 1 / self.stretch)) * self.estimate.trust(spectral_share)
+        rho = min(1.0, 1 / self.stretch)
+        pressing = max(rho, 0.5) ** -5 if self.average else 1.0
+        estimated = self.estimate.gap(rho, pressing) * self.estimate.trust(spectral_share, self.average)
         earned = min(self.count, 4) * probe + 30 * self.gained
         return min(estimated, earned, math.inf if self.foreseen else probe * self.count**1.5)
 
@@ -163,13 +176,10 @@ class Reference:
         for x, constraint, (n, u, metric) in zip(self.weights, self.sets, directions, strict=True):
             points.append(z := self.back_to_set(constraint, x, u, by_cap=metric is None))
             decrease += (own := float((n * (x - z)).sum()))
-            if (
-                metric is None
-            ):  # The move counts as a share of the free one, and to the search as a third at least.
-                share = float((x - z).norm() / u.norm())
-                squared_length += (
-                    float((n * u).sum()) * (min(max(share, gamma / 3), gamma) if searching else share) ** 2
-                )
+            if metric is None:
+                # It counts as the free move of the same decrease, and to the search as 0.4 of γ at least.
+                slope = float((n * u).sum())
+                squared_length += slope * min(max(own / slope, 0.4 * gamma if searching else 0), gamma) ** 2
             elif bound_boxes and isinstance(constraint, Box):
                 squared_length += gamma * own
             else:

@@ -50,6 +50,7 @@ OPTIONS = {
     "default": {},
     "decay": {"weight_decay": 0.1},
     "known optimum": KNOWN_OPTIMUM,
+    "averaged": {"average": True},
     "known optimum and decay": {**KNOWN_OPTIMUM, "weight_decay": 0.1},
 }
 

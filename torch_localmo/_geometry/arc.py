@@ -11,7 +11,7 @@ from .base import Coefficients, Geometry, Number, Term, dot
 # Without a true projection, long steps come to rest short of the optimum, by an amount that grows with γ.
 # If the set's resistance could raise γ without limit they would stay there; if it could not at all, γ would
 # vanish too soon. So a move counts as at least this share of the free one.
-_LEAST_SHARE = 1 / 3
+_LEAST_SHARE = 0.4
 
 
 class Measured(NamedTuple):
@@ -55,15 +55,13 @@ def measure_by_share(
 ) -> tuple[Measured, Measured]:
     """For a norm that is dear to compute: the move, and what the search is told of it.
 
-    Each tensor's move is as much shorter than the free one as it is in the Euclidean norm.
+    Each tensor's move counts as the free one of the same decrease.
     """
     slopes, decreases = _dots(n, u).abs(), _dots(n, step)
-    squares = _dots(step, step) / _dots(u, u).clamp(min=torch.finfo(u.dtype).tiny)
-    least = _LEAST_SHARE * gamma
-    told_length = dot(slopes, squares.clamp(least**2, gamma**2))
-    told_decrease = decreases.clamp(slopes * (unit * least), slopes * (unit * gamma)).sum()
-    move = Measured((dot(slopes, squares), unit), (decreases.sum(), 1.0))
-    return move, Measured((told_length, unit), (told_decrease, 1.0))
+    gammas = (decreases / (slopes * unit).clamp(min=torch.finfo(u.dtype).tiny)).clamp(0, gamma)
+    told = gammas.clamp(min=_LEAST_SHARE * gamma)
+    move = Measured((dot(slopes, gammas**2), unit), (decreases.sum(), 1.0))
+    return move, Measured((dot(slopes, told**2), unit), (dot(slopes, told), unit))
 
 
 def _dots(a: Tensor, b: Tensor) -> Tensor:

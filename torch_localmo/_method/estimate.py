@@ -80,6 +80,10 @@ class FStarEstimator(ABC):
         """How far the mean loss has moved in all, over the noise of one loss."""
         return math.inf
 
+    def _widened(self, gap: float, factor: float) -> float:
+        """The `gap` of the last update, with the part that stands for noise multiplied by `factor`."""
+        return gap
+
     def state_dict(self) -> dict[str, Any]:
         return dict(vars(self))
 
@@ -132,8 +136,7 @@ class RunningEstimate(FStarEstimator):
         if self._noise == 0:
             return None
         floor = -math.inf if self.lower_bound is None else self.lower_bound
-        gap = min(self._gap(max(rho, _LEAST_RHO)), max(0.0, self._recent - floor))
-        return max(floor, self._recent - self._gap()), gap
+        return max(floor, self._recent - self._gap()), min(self._gap(max(rho, _LEAST_RHO)), self._room())
 
     def window(self) -> float:
         """A quarter of the run while noise hides the gap, and less while progress is plain to see."""
@@ -142,6 +145,12 @@ class RunningEstimate(FStarEstimator):
 
     def _signal_to_noise(self) -> float:
         return (self._highest - self._lowest) / self._noise if self._noise > 0 else math.inf
+
+    def _widened(self, gap: float, factor: float) -> float:
+        return gap + min((factor - 1) * self._lookahead() * self._doubt(), max(0.0, self._room() - gap))
+
+    def _room(self) -> float:
+        return math.inf if self.lower_bound is None else max(0.0, self._recent - self.lower_bound)
 
     def _average(self, loss: float) -> None:
         if self._count == 0:
@@ -162,9 +171,14 @@ class RunningEstimate(FStarEstimator):
     def _gap(self, rho: float = 1.0) -> float:
         lag = (_FORGETTING / (_FORGETTING + 1)) ** 2 / self._weight()
         decrease = max(0.0, self._earlier - self._recent) / lag
-        doubt = _DOUBT * self._noise / math.pow(max(self._count, _SETTLED), 1.5)
         rise = (self._recent - self._lowest) * (_UNSTEADY / max(self._count, _UNSTEADY)) ** 2
-        return (_LOOKAHEAD_SHARE * self._count + _LOOKAHEAD) * (decrease / rho + doubt) + rise
+        return self._lookahead() * (decrease / rho + self._doubt()) + rise
+
+    def _lookahead(self) -> float:
+        return _LOOKAHEAD_SHARE * self._count + _LOOKAHEAD
+
+    def _doubt(self) -> float:
+        return _DOUBT * self._noise / math.pow(max(self._count, _SETTLED), 1.5)
 
     def _weight(self) -> float:
         return _FORGETTING / (self._count - 1 + _FORGETTING)

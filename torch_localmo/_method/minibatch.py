@@ -25,6 +25,9 @@ _LEAST_TRUST, _FIRST_JUDGED = 0.3, 51
 # A normalized direction is as long for noise as for signal, so it needs a clearer loss, and a shorter step
 # unless an average of the weights takes the noise out again.
 _NORMALIZED_CLEAR, _NORMALIZED_TRUST = 24.0, 0.6
+# Weights that press on their sets have a steep slope, most of which leads outside, so steps that noise alone
+# sustains all but vanish. An average can bear them longer by this power of the stretch, up to that stretch.
+_PRESSING_POWER, _MOST_PRESSING = 5, 2.0
 
 
 @dataclass
@@ -90,6 +93,11 @@ def trust(signal_to_noise: float, arc: ModelArc, step: int, average: bool) -> fl
     normalized = min(1.0, max(_LEAST_TRUST, signal_to_noise / _NORMALIZED_CLEAR))
     normalized *= 1.0 if average else _NORMALIZED_TRUST
     return 1 / ((1 - arc.normalized_share) / plain + arc.normalized_share / normalized)
+
+
+def pressing(averages: Averages) -> float:
+    """The factor on the gap's noise term, where the weights are averaged."""
+    return min(max(averages.stretch, 1.0), _MOST_PRESSING) ** _PRESSING_POWER
 
 
 def earned(

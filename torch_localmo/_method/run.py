@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple, TypeAlias
 from .audit import FlatTest, MovingTest
 from .descent import Mark
 from .estimate import FStarEstimator
-from .minibatch import Averages, Earnings, earned, exact_probe, steady_inverse_slope, trust
+from .minibatch import Averages, Earnings, earned, exact_probe, pressing, steady_inverse_slope, trust
 from .search import Move, Search
 from .stats import StepStats
 from .step import ModelArc, Options, local_lmo_step, polyak_radius
@@ -124,6 +124,8 @@ class Run:
         estimate, step = forecast.estimate, self.averages.step
         if options.f_star is not None or options.exact:
             return estimate or exact_probe(forecast.loss, arc, inverse_slope)
+        if estimate is not None and options.average:
+            estimate = estimate[0], self.estimator._widened(estimate[1], pressing(self.averages))
         share = trust(self.estimator._signal_to_noise(), arc, step, options.average)
         trusted = None if estimate is None else (estimate[0], share * estimate[1])
         return earned(trusted, forecast.loss, arc, inverse_slope, step, self.earnings)
