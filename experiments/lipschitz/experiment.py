@@ -100,17 +100,13 @@ def _compare(
     radii = {}
     for method in methods:
         trials = study.search(method, rates)
-        best = max(trials, key=lambda trial: trial.score)
-        if len(trials) > 1 and best.lr in (rates[0], rates[-1]):
+        lr, repeats = study.repeat(method, trials, seeds)
+        if len(trials) > 1 and lr in (rates[0], rates[-1]):
             study.run.say(f"{CONTENDERS[method].label} did best at an end of experiment.rates.")
-        repeats = [
-            best.model,
-            *(study.trained(method, best.lr, study.run.seed + more) for more in range(1, seeds)),
-        ]
         radii[method] = torch.stack([test.radii(model) for model in repeats])
         accuracy, *certified = certified_accuracies(radii[method], study.perturbations)
         results[method] = {
-            "lr": best.lr,
+            "lr": lr,
             "lipschitz_bound": max(lipschitz_bound(model, test.images[:1]) for model in repeats),
             "accuracy": accuracy,
             "certified_accuracy": certified,

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain, takewhile
 from statistics import mean, median
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ from torch import Tensor, nn
 
 from torch_localmo import LocalLMO, OperatorBall, certified_radius, margin_loss, param_groups
 
+from ..errors import InputError
 from ..run import Run, seed_everything
 from ..training import Method, Settings, Training, make_method, weight_groups
 from .contenders import CONTENDERS
@@ -34,6 +36,10 @@ class Rows(NamedTuple):
 
 def certified_accuracies(radii: Tensor, perturbations: Sequence[float]) -> list[float]:
     return [float((radii > size).double().mean()) for size in perturbations]
+
+
+def _has_diverged(model: nn.Module) -> bool:
+    return not all(param.isfinite().all() for param in model.parameters())
 
 
 class Trial(NamedTuple):
@@ -65,6 +71,17 @@ class Study:
             best = max(trials, key=lambda at: trials[at].score)
         return [trials[at] for at in sorted(trials)]
 
+    def repeat(self, method: str, trials: Sequence[Trial], seeds: int) -> tuple[float, list[nn.Sequential]]:
+        """The best rate at which no seed diverges, and each seed's network."""
+        label = CONTENDERS[method].label
+        for trial in sorted(trials, key=lambda trial: -trial.score):
+            others = (self.trained(method, trial.lr, self.run.seed + more) for more in range(1, seeds))
+            models = list(takewhile(lambda model: not _has_diverged(model), chain([trial.model], others)))
+            if len(models) == seeds:
+                return trial.lr, models
+            self.run.say(f"{label} diverged on a seed at the rate {trial.lr:g}, which is passed over.")
+        raise InputError(f"{label} diverged at every rate that was tried. Lower experiment.rates.")
+
     def trained(self, method: str, lr: float, seed: int) -> nn.Sequential:
         """The network in torch's own layers."""
         rate = "" if method == "localmo" else f"_lr{lr:g}"
@@ -95,6 +112,8 @@ class Study:
 
     def _trial(self, method: str, lr: float) -> Trial:
         model = self.trained(method, lr, self.run.seed)
+        if _has_diverged(model):
+            return Trial(lr, 0.0, model)
         return Trial(lr, mean(certified_accuracies(self.validation.radii(model), self.perturbations)), model)
 
     def _training(

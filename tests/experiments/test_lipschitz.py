@@ -6,6 +6,7 @@ from matplotlib.image import imread
 
 from torch_localmo.experiments.lipschitz.contenders import CONTENDERS
 from torch_localmo.experiments.lipschitz.networks import CONVOLUTIONS, Convolution, Network
+from torch_localmo.experiments.lipschitz.study import Study
 
 
 def run(folder, *keys, steps):
@@ -31,6 +32,22 @@ def test_the_command_tunes_each_baseline_and_certifies_every_method(tmp_path):
     assert methods["adam_projection"]["lipschitz_bound"] <= 1 + 1e-5
     assert methods["adam_free"]["lipschitz_bound"] > 2
     assert imread(tmp_path / "run" / "lipschitz.png").std() > 0.05
+
+
+def test_a_rate_at_which_some_seed_diverges_is_passed_over(tmp_path, monkeypatch):
+    trained = Study.trained
+
+    def diverging(study, method, lr, seed):
+        model = trained(study, method, lr, seed)
+        if (lr, seed) in [(1e-2, 1), (1e-1, 0)]:
+            torch.nn.init.constant_(model[-1].weight, torch.nan)
+        return model
+
+    monkeypatch.setattr(Study, "trained", diverging)
+    keys = ["networks=mlp", "hidden=[16]", "rates=[1e-6,1e-2,1e-1]", "seeds=2", "methods=adam_projection"]
+    result = run(tmp_path, *keys, steps=12)["methods"]["adam_projection"]
+    assert max(result["trials"], key=lambda trial: trial["validation_score"])["lr"] == 1e-2
+    assert (result["lr"], len(result["mean_by_seed"])) == (1e-6, 2)
 
 
 def test_a_cnn_is_trained_over_seeds_by_the_methods_that_can_bound_it(tmp_path, monkeypatch):
