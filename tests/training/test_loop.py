@@ -7,7 +7,7 @@ from trainings import fit, trained
 from torch_localmo import LinfBall, LocalLMO
 from torch_localmo._training.batches import Batches
 from torch_localmo.experiments.errors import InputError
-from torch_localmo.experiments.training import warmup_cosine
+from torch_localmo.experiments.training import Method, Settings, Training, warmup_cosine
 
 
 def test_the_trainer_is_the_plain_loop():
@@ -67,3 +67,25 @@ def test_evaluations_and_the_optimizer_are_logged(tmp_path):
 def test_bad_settings_are_named(options, message):
     with pytest.raises(InputError, match=message):
         fit(**options)
+
+
+def test_the_ridge_is_a_term_of_the_loss_and_is_not_taken_for_clipping():
+    x, y = torch.randn(40, 3).double(), torch.randn(40, 1).double()
+
+    def fitted(in_loss, beside):
+        def loss(model, rows):
+            return (model(x[rows]) - y[rows]).square().mean() + in_loss / 2 * model.weight.square().sum()
+
+        torch.manual_seed(0)
+        model = torch.nn.Linear(3, 1).double()
+        training = Training(
+            model,
+            lambda model: Method(LocalLMO(model.parameters())),
+            Settings(60, None),
+            device=x.device,
+            seed=0,
+        )
+        training.run(loss, len(x), ridge=beside)
+        return model
+
+    assert_same_weights(fitted(0.0, 2.0), fitted(2.0, 0.0))

@@ -132,6 +132,9 @@ class Training:
         for matrix in matrices:
             if matrix.grad is not None:
                 matrix.grad.add_(matrix, alpha=ridge * self._scaler.get_scale())
+        if isinstance(optimizer := self.method.optimizer, LocalLMO):  # It would take the change for clipping.
+            gradients = [param.grad for param in self.model.parameters() if param.grad is not None]
+            optimizer.record_grad_norm(whole(nn.utils.get_total_norm(gradients)) / self._scaler.get_scale())
         return ridge / 2 * torch.stack([whole(matrix).square().sum() for matrix in matrices]).sum()
 
     def _open_logs(self, stack: ExitStack, done: int) -> "SummaryWriter | None":
