@@ -80,7 +80,7 @@ def test_the_ridge_is_a_term_of_the_loss_and_is_not_taken_for_clipping():
         model = torch.nn.Linear(3, 1).double()
         training = Training(
             model,
-            lambda model: Method(LocalLMO(model.parameters())),
+            lambda model: Method(LocalLMO(model.parameters(), lr=10.0)),
             Settings(60, None),
             device=x.device,
             seed=0,
