@@ -19,7 +19,7 @@ class Convolution(NamedTuple):
     padding: int
 
 
-# OperatorBall's constants were chosen on "cnn". "wide_cnn" had no part in that.
+# "wide_cnn" is set aside: choose no constants on it.
 CONVOLUTIONS = {
     "mlp": [],
     "cnn": [
