@@ -15,8 +15,8 @@ ROWS = {
     "injected_lr": ("injected", {"lr": 1e-2}, 1),
     "grpo": ("rewards", {"method": "grpo"}, 3),
     "rloo": ("rewards", {"method": "rloo"}, 3),
-    "ppo": ("ppo", {}, 5),
-    "ppo_lr": ("ppo", {"lr": 3e-4}, 5),
+    "ppo": ("ppo", {}, 20),
+    "ppo_lr": ("ppo", {"lr": 3e-4}, 20),
 }
 
 torch.set_num_threads(1)
